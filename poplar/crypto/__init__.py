@@ -1,0 +1,1 @@
+"""Thin wrappers over the C core. Only this package touches cffi."""

@@ -1,0 +1,1 @@
+"""The protocols, free of sockets: bytes in, bytes out."""

@@ -1,0 +1,1 @@
+"""The two servers, their clients and their store."""
