@@ -1,0 +1,352 @@
+"""A task, and the four files that hand it to clients, aggregators and the collector.
+
+The task ID is a hash of DAP's TaskConfiguration, so anyone can tell that a file was changed. Its
+`task_info` holds what DAP has no field for:
+
+    task_info  = "poplar-1" || commitment || SHA-256(parameters)
+    commitment = HMAC-SHA256(verify key, "poplar-1 commitment" || candidates)
+    task ID    = SHA-256("poplar-1 task" || TaskConfiguration)
+
+`parameters` is one line `name=value` for `max_rejected` and each entry of the public `[query]`
+table, sorted by name; a float is the 16 hex digits of its IEEE 754 bits. `candidates` is each one
+in UTF-8 after its length in four bytes. The commitment fixes the verify key before any report is
+made. Clients lack that key, so they cannot test guesses at the candidates against it.
+"""
+
+import hashlib
+import hmac
+import json
+import os
+import secrets
+import struct
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from poplar.crypto.scheme import Kind, Scheme
+from poplar.errors import InputError
+from poplar.protocol.query import Query
+from poplar.service import dap, transport
+
+FORMAT = 1
+MIN_BATCH = 100
+MAX_REJECTED = Fraction(1, 10)
+TIME_PRECISION = 3600  # coarse, so that a report's time says little about its client
+
+Location: TypeAlias = str | os.PathLike[str]
+
+_LABEL = b"poplar-1"
+_MAX_FILE = 256 << 20
+_FILES = {
+    "client": ("task.toml", "Public: give this file to every client."),
+    "leader": ("leader.toml", "Secret: for the leader alone."),
+    "helper": ("helper.toml", "Secret: for the helper alone."),
+    "collector": ("collector.toml", "Secret: for the collector alone."),
+}
+
+
+@dataclass(frozen=True)
+class Task:
+    """What all parties agree on. Only in an aggregator's copy does `query` have the candidates.
+
+    `ca` (PEM) and `allow_http` are not bound into the ID, so that certificates can be replaced.
+    """
+
+    leader: str
+    helper: str
+    query: Query = field(repr=False)
+    commitment: bytes = field(repr=False)
+    min_batch: int = MIN_BATCH
+    max_rejected: Fraction = MAX_REJECTED
+    time_precision: int = TIME_PRECISION
+    ca: str | None = field(default=None, repr=False)
+    allow_http: bool = False
+
+    def __post_init__(self) -> None:
+        transport.check_url(self.leader, "leader", self.allow_http)
+        transport.check_url(self.helper, "helper", self.allow_http)
+        if self.leader.rstrip("/").lower() == self.helper.rstrip("/").lower():
+            raise InputError("the leader and the helper must have different URLs")
+        if not 1 <= self.min_batch < 2**63:
+            raise InputError("the minimum batch size must be at least 1, and below 2^63")
+        if not 0 <= self.max_rejected <= 1:
+            raise InputError("the share of rejected reports must be between 0% and 100%")
+        if not 1 <= self.time_precision < 2**63:
+            raise InputError("the time precision must be at least 1 second, and below 2^63")
+        if self.scheme.bits > 0xFFFF:
+            raise InputError("DAP allows at most 65,535 bits: use a long-string scheme")
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        return self.query.scheme
+
+    @cached_property
+    def configuration(self) -> bytes:
+        """DAP's TaskConfiguration, which is part of every ciphertext's associated data."""
+        parameters = self.query.to_dict(public=True) | {"max_rejected": str(self.max_rejected)}
+        lines = "".join(
+            f"{name}={struct.pack('>d', value).hex() if isinstance(value, float) else value}\n"
+            for name, value in sorted(parameters.items())
+        )
+        vdaf = self.scheme.bits.to_bytes(2)
+        if self.scheme.kind is Kind.PAYLOAD:
+            vdaf += self.scheme.payload_size.to_bytes(4)
+        return dap.encode_configuration(
+            info=_LABEL + self.commitment + hashlib.sha256(lines.encode()).digest(),
+            leader=self.leader,
+            helper=self.helper,
+            time_precision=self.time_precision,
+            min_batch=self.min_batch,
+            vdaf_type=self.scheme.vdaf_id,
+            vdaf_configuration=vdaf,
+        )
+
+    @cached_property
+    def id(self) -> bytes:
+        return hashlib.sha256(_LABEL + b" task" + self.configuration).digest()
+
+    @property
+    def name(self) -> str:
+        """The ID as it stands in URLs."""
+        return dap.to_base64(self.id)
+
+    @property
+    def ctx(self) -> bytes:
+        """The VDAF's application context."""
+        return dap.VERSION + self.id
+
+
+@dataclass(frozen=True)
+class AggregatorConfig:
+    """leader.toml (`agg_id` 0) or helper.toml (1). The helper has `helper_token` alone."""
+
+    task: Task
+    agg_id: int
+    verify_key: bytes = field(repr=False)
+    helper_token: str = field(repr=False)
+    collector_token: str | None = field(default=None, repr=False)
+    upload_token: str | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class CollectorConfig:
+    """collector.toml."""
+
+    task: Task
+    token: str = field(repr=False)
+
+
+def _commit(verify_key: bytes, query: Query) -> bytes:
+    mac = hmac.new(verify_key, _LABEL + b" commitment", "sha256")
+    for candidate in query.to_dict(public=False).get("candidates", ()):
+        data = candidate.encode()
+        mac.update(len(data).to_bytes(4) + data)
+    return mac.digest()
+
+
+def create(
+    directory: Location,
+    *,
+    leader: str,
+    helper: str,
+    query: Query,
+    min_batch: int = MIN_BATCH,
+    max_rejected: Fraction = MAX_REJECTED,
+    ca: str | None = None,
+    allow_http: bool = False,
+    upload_token: bool = False,
+) -> Task:
+    """Draw a new task's secrets and write its files: all of them or none, and over no other.
+
+    With `upload_token`, the leader asks clients for the token in a fifth file, `upload-token`.
+    """
+    key = secrets.token_bytes(32)
+    ca = None if ca is None else transport.certificates(ca)
+    commitment = _commit(key, query)
+    task = Task(
+        leader, helper, query, commitment, min_batch, max_rejected, ca=ca, allow_http=allow_http
+    )
+    shared = {"verify_key": dap.to_base64(key), "helper_token": secrets.token_urlsafe(32)}
+    collector = {"collector_token": secrets.token_urlsafe(32)}
+    upload = {"upload_token": secrets.token_urlsafe(32)} if upload_token else {}
+    files = {
+        "leader.toml": _render(task, "leader", shared | collector | upload),
+        "helper.toml": _render(task, "helper", shared),
+        "collector.toml": _render(task, "collector", collector),
+        **({"upload-token": upload["upload_token"] + "\n"} if upload else {}),
+        "task.toml": _render(task, "client", {}),
+    }
+    _write_all(Path(directory), files)
+    return task
+
+
+def _write_all(directory: Path, files: dict[str, str]) -> None:
+    written: list[Path] = []
+    path = directory
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        for name, text in files.items():
+            path = directory / name
+            mode = 0o644 if name == "task.toml" else 0o600
+            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+                written.append(path)
+                file.write(text.encode())
+                file.flush()
+                os.fsync(file.fileno())
+    except BaseException as error:
+        for ours in written:
+            ours.unlink()
+        if isinstance(error, FileExistsError):
+            raise InputError(f"{path} already exists: a new task needs its own folder") from None
+        if isinstance(error, OSError):
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
+        raise
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, list):
+        return "[\n" + "".join(f"  {_toml(item)},\n" for item in value) + "]"
+    # TOML reads JSON's scalars, but wants DEL escaped.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _render(task: Task, role: str, secret: dict[str, str]) -> str:
+    def table(entries: dict[str, Any]) -> str:
+        return "".join(f"{name} = {_toml(value)}\n" for name, value in entries.items())
+
+    text = f"# A Poplar task. {_FILES[role][1]}\n"
+    text += (
+        "# The ID covers every setting but `ca` and `allow_http`: to change one, make a new task.\n"
+    )
+    text += table(
+        {
+            "format": FORMAT,
+            "role": role,
+            "id": task.name,
+            "leader": task.leader,
+            "helper": task.helper,
+            "min_batch": task.min_batch,
+            "max_rejected": str(task.max_rejected),
+            "time_precision": task.time_precision,
+            "commitment": dap.to_base64(task.commitment),
+            "allow_http": task.allow_http,
+        }
+    )
+    if task.ca is not None:
+        text += f'ca = """\n{task.ca}"""\n'
+    if secret:
+        text += "\n[secrets]\n" + table(secret)
+    return text + "\n[query]\n" + table(task.query.to_dict(public="verify_key" not in secret))
+
+
+class _Table:
+    """Hands out each entry once, with its type checked, so that what is left over is unknown."""
+
+    def __init__(self, entries: dict[str, Any]) -> None:
+        self.entries = entries
+
+    def take(self, name: str, kind: type) -> Any:
+        if name not in self.entries:
+            raise InputError(f"`{name}` is missing")
+        value = self.entries.pop(name)
+        if type(value) is not kind:
+            raise InputError(f"`{name}` has the wrong type")
+        return value
+
+    def token(self, name: str) -> str:
+        token: str = self.take(name, str)
+        transport.check_token(token, f"`{name}`")
+        if len(token) < 22:
+            raise InputError(f"`{name}` is too short: it needs 22 characters or more")
+        return token
+
+    def end(self) -> None:
+        if self.entries:
+            raise InputError(f"`{dap.printable(next(iter(self.entries)), 40)}` is not a setting")
+
+
+def _read(path: Location) -> _Table:
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(_MAX_FILE + 1)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+    try:
+        if len(data) <= _MAX_FILE:
+            return _Table(tomllib.loads(data.decode("utf-8-sig")))
+    except (ValueError, RecursionError):
+        pass  # The parser's message can quote the file, which holds secrets.
+    raise InputError("not a task file: it must be TOML, of at most 256 MiB")
+
+
+def _fraction(text: str) -> Fraction:
+    # Not Fraction(text), which would work out an exponent of any size.
+    top, slash, bottom = text.partition("/")
+    try:
+        return Fraction(int(top), int(bottom) if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        raise InputError('`max_rejected` must be a fraction such as "1/10"') from None
+
+
+@contextmanager
+def _load(path: Location, *roles: str) -> Iterator[tuple[Task, str, _Table]]:
+    """The task, the file's role and its secrets. Errors, the caller's too, name the file."""
+    try:
+        table = _read(path)
+        if (version := table.take("format", int)) != FORMAT:
+            raise InputError(f"it has format {version}, and this release reads format {FORMAT}")
+        if (role := table.take("role", str)) not in roles:
+            whose = f"the {role}'s file" if role in _FILES else "a file for an unknown role"
+            raise InputError(f"this is {whose}; use {' or '.join(_FILES[r][0] for r in roles)}")
+        task = Task(
+            leader=table.take("leader", str),
+            helper=table.take("helper", str),
+            query=Query.from_dict(table.take("query", dict)),
+            commitment=dap.from_base64(table.take("commitment", str), 32, "`commitment`"),
+            min_batch=table.take("min_batch", int),
+            max_rejected=_fraction(table.take("max_rejected", str)),
+            time_precision=table.take("time_precision", int),
+            ca=transport.certificates(table.take("ca", str)) if "ca" in table.entries else None,
+            allow_http=table.take("allow_http", bool),
+        )
+        if table.take("id", str) != task.name:
+            raise InputError("its settings do not match its ID: a task cannot be changed")
+        secret = _Table({} if role == "client" else table.take("secrets", dict))
+        table.end()
+        yield task, role, secret
+        secret.end()
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from None
+
+
+def load_task(path: Location) -> Task:
+    """Read task.toml. Secret files are refused, so that none is shipped to clients by mistake."""
+    with _load(path, "client") as (task, _, _):
+        return task
+
+
+def load_collector(path: Location) -> CollectorConfig:
+    """Read collector.toml."""
+    with _load(path, "collector") as (task, _, secret):
+        return CollectorConfig(task, secret.token("collector_token"))
+
+
+def load_aggregator(path: Location) -> AggregatorConfig:
+    """Read leader.toml or helper.toml, and check that the task ID commits to its verify key."""
+    with _load(path, "leader", "helper") as (task, role, secret):
+        key = dap.from_base64(secret.take("verify_key", str), 32, "`verify_key`")
+        if not hmac.compare_digest(_commit(key, task.query), task.commitment):
+            raise InputError("its verify key or candidates are not those that its ID commits to")
+        helper = secret.token("helper_token")
+        if role == "helper":
+            return AggregatorConfig(task, 1, key, helper)
+        collector = secret.token("collector_token")
+        upload = secret.token("upload_token") if "upload_token" in secret.entries else None
+        if len({helper, collector, upload}) < 3:
+            raise InputError("each of its tokens must differ from the others")
+        return AggregatorConfig(task, 0, key, helper, collector, upload)
