@@ -1,0 +1,105 @@
+"""What a run or a collection found."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+from poplar.crypto.core import backend
+from poplar.errors import DecodeError
+from poplar.protocol.query import Query
+from poplar.protocol.steps import Hit, LevelSummary, Outcome
+
+_PLAIN = ("reports", "rejected", "threshold", "bits", "backend", "evaluations")
+
+
+@dataclass(frozen=True)
+class Result:
+    """The strings that were found, by falling count and then by value, and how the run went.
+
+    `counts` maps each string to its count. `hits` has the same rows, each with a `problem` if its
+    value is only a stand-in. Under differential privacy, `guarantee` has the error bound.
+    """
+
+    hits: list[Hit]
+    reports: int
+    rejected: int
+    threshold: int | None
+    bits: int
+    backend: str
+    evaluations: int
+    seconds: dict[str, float]
+    long_strings: str | None
+    guarantee: dict[str, Any] | None
+    levels: list[LevelSummary] = field(repr=False)
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        return {hit.value: hit.count for hit in self.hits}
+
+    @classmethod
+    def of(cls, query: Query, outcome: Outcome, seconds: Mapping[str, float]) -> Self:
+        threshold, mechanism = query.cutoff(outcome.reports), query.mechanism(outcome.reports)
+        return cls(
+            hits=sorted(_distinct(outcome.hits), key=lambda hit: (-hit.count, hit.value)),
+            reports=outcome.reports,
+            rejected=outcome.rejected,
+            threshold=threshold,
+            bits=query.scheme.bits,
+            backend=backend(),
+            evaluations=outcome.evaluations,
+            seconds={"shard": 0.0, "aggregate": 0.0, **seconds},
+            long_strings=query.long_strings,
+            guarantee=mechanism.describe(threshold) if mechanism else None,
+            levels=outcome.levels,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, as `--json` prints it."""
+        return {
+            "results": [
+                {"value": hit.value, "count": hit.count}
+                | ({"problem": hit.problem} if hit.problem else {})
+                for hit in self.hits
+            ],
+            **{name: getattr(self, name) for name in _PLAIN},
+            "seconds": dict(self.seconds),
+            "long_strings": self.long_strings,
+            "privacy": self.guarantee,
+            "levels": [asdict(level) for level in self.levels],
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """Read what `to_dict` wrote."""
+        try:
+            result = cls(
+                hits=[Hit(**row) for row in data["results"]],
+                seconds={name: float(value) for name, value in dict(data["seconds"]).items()},
+                long_strings=data["long_strings"],
+                guarantee=None if data["privacy"] is None else dict(data["privacy"]),
+                levels=[LevelSummary(**level) for level in data["levels"]],
+                **{name: data[name] for name in _PLAIN},
+            )
+        except (KeyError, TypeError, ValueError, OverflowError):
+            raise DecodeError("the result lacks a field, or has one of the wrong shape") from None
+        numbers = [result.reports, result.rejected, result.bits, result.evaluations]
+        numbers += [result.threshold or 0, *(hit.count for hit in result.hits)]
+        numbers += [number for level in result.levels for number in vars(level).values()]
+        texts = [result.backend, result.long_strings or ""]
+        texts += [text for hit in result.hits for text in (hit.value, hit.problem or "")]
+        if any(type(n) is not int for n in numbers) or any(type(t) is not str for t in texts):
+            raise DecodeError("the result has a field of the wrong type")
+        return result
+
+
+def _distinct(hits: list[Hit]) -> list[Hit]:
+    """Prime a stand-in until it differs from every other value: clients can send any text."""
+    result = [hit for hit in hits if hit.problem is None]
+    taken = {hit.value for hit in result}
+    for hit in (hit for hit in hits if hit.problem is not None):
+        while hit.value in taken:
+            hit = replace(hit, value=hit.value + "'")
+        taken.add(hit.value)
+        result.append(hit)
+    return result
