@@ -65,13 +65,14 @@ def measurement(mechanism: Mechanism) -> Any:
     # OpenDP reads the scale as an exact rational, and samples with integer arithmetic alone.
     scale = _float_above(mechanism.scale)
     counts = dp.vector_domain(dp.atom_domain(T="i64"))
+    result: Any
     if privacy.noise == "gaussian":
         result = dp.m.make_gaussian(counts, dp.l2_distance(T="f64"), scale)
         # zCDP adds up under adaptive composition, so n levels at distance 1 cost what one
         # release costs at distance sqrt(n).
         distance = _float_above(Fraction(isqrt(mechanism.queries << 80) + 1, 1 << 40))
-        profile = dp.c.make_zCDP_to_approxDP(result).map(distance)
-        within = profile.delta(privacy.epsilon) <= privacy.delta
+        converted: Any = dp.c.make_zCDP_to_approxDP(result)
+        within = converted.map(distance).delta(privacy.epsilon) <= privacy.delta
     else:
         result = dp.m.make_laplace(counts, dp.l1_distance(T="i64"), scale)
         # OpenDP rounds 1 / scale up, and has no advanced composition.
