@@ -88,7 +88,7 @@ def _decode(hashed: bytes, symbols: dict[int, Rows], size: int) -> bytes | None:
 
 @cache
 def _multiples() -> Rows:
-    """The word for each byte alone in each piece. The code is linear, so these add up to any word."""
+    """The word for each byte alone in each piece. The code is linear: these add up to any word."""
     units = [
         bytes(at) + bytes([b]) + bytes(DATA - 1 - at) for at in range(DATA) for b in range(256)
     ]

@@ -1,4 +1,4 @@
-"""The search for heavy prefixes (paper, section 5), which the long-string schemes start with too."""
+"""The search for heavy prefixes (paper, section 5). The long-string schemes start with it too."""
 
 from collections.abc import Generator
 from dataclasses import dataclass

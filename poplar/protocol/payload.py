@@ -1,8 +1,8 @@
 """The payload scheme for long strings (paper, appendix B).
 
 The index is the string's hash and then a random tag, and the leaf carries the string. A level can
-be counted only once, so where the paper backtracks, this search follows several voters of each heavy
-hash to their leaves at once.
+be counted only once, so where the paper backtracks, this search follows several voters of each
+heavy hash to their leaves at once.
 """
 
 import hashlib
