@@ -1,0 +1,103 @@
+"""From the options that describe a query to the protocol's own objects."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from poplar.cli.layout import Layout
+from poplar.errors import InputError
+
+if TYPE_CHECKING:
+    from poplar.protocol.privacy import Privacy
+    from poplar.protocol.query import Query
+
+
+# The set is held in memory, and copied into both aggregators' task files.
+MAX_CANDIDATE_TEXT = 64 << 20
+
+
+@dataclass(frozen=True)
+class QuerySettings:
+    encoding: str = "text"
+    max_bytes: int | None = None
+    long_strings: str | None = None
+    epsilon: float | None = None
+    delta: float | None = None
+    noise: str | None = None
+    stride: int = 1
+
+    def privacy(self) -> "Privacy | None":
+        if self.epsilon is None and self.delta is None and self.noise is None:
+            return None
+        if self.epsilon is None or self.delta is None:
+            raise InputError(
+                "differential privacy needs both --epsilon and --delta, "
+                "such as --epsilon 1 --delta 1e-9"
+            )
+        from poplar.protocol.privacy import Privacy
+
+        return Privacy(self.epsilon, self.delta, self.noise or "gaussian")
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords that `Query` and `local.prepare` share. Each has its own default size."""
+        return {
+            "encoding": self.encoding,
+            "long_strings": self.long_strings,
+            "privacy": self.privacy(),
+            "stride": self.stride,
+            **({} if self.max_bytes is None else {"max_bytes": self.max_bytes}),
+        }
+
+    def query(
+        self, *, threshold: str | None, candidates: list[str] | None, raw_bits: int | None = None
+    ) -> "Query":
+        from poplar.protocol.query import Query
+        from poplar.protocol.threshold import Threshold
+
+        raw = {"encoding": "hex", "raw_bits": raw_bits} if raw_bits else {}
+        return Query(
+            threshold=None if threshold is None else Threshold.parse(threshold),
+            candidates=None if candidates is None else tuple(candidates),
+            **{**self.arguments(), **raw},
+        )
+
+
+@dataclass(frozen=True)
+class CandidateFile:
+    path: str | None
+    layout: Layout
+
+    def read(self, settings: QuerySettings, beside: Layout | None = None) -> list[str]:
+        """The distinct candidates, in the file's order.
+
+        `beside` is the layout of the clients' file in a one-machine run. It lends its column, and
+        there the candidates set their own size.
+        """
+        from poplar.cli.reader import open_values
+        from poplar.protocol.encodings import ENCODINGS
+        from poplar.protocol.query import MAX_SET, Query
+
+        assert self.path is not None
+        encoding = ENCODINGS[settings.encoding]
+        limit = settings.max_bytes or (None if beside else Query.max_bytes)
+        found: dict[str, None] = {}
+        characters = 0
+
+        def add(value: str) -> None:
+            nonlocal characters
+            value = encoding.canonical(value)
+            if limit is not None and encoding.size(value) > limit:
+                raise InputError(f"{encoding.too_long(value, limit)}: raise --max-bytes")
+            characters += 0 if value in found else len(value)
+            found[value] = None
+            if len(found) > MAX_SET:
+                raise InputError(f"more than {MAX_SET:,} candidates")
+            if characters > MAX_CANDIDATE_TEXT:
+                raise InputError(f"more than {MAX_CANDIDATE_TEXT:,} characters of candidates")
+
+        layout = self.layout
+        if beside:
+            keep_spaces = layout.keep_spaces or beside.keep_spaces
+            layout = replace(layout, likely_column=beside.column, keep_spaces=keep_spaces)
+        with open_values(self.path, layout) as source:
+            source.check(add)
+        return list(found)

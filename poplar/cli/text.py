@@ -1,0 +1,64 @@
+"""Wording for the terminal: other people's strings made harmless, and figures made readable."""
+
+import unicodedata
+
+import click
+
+_LISTED = 30
+_SIZE_UNITS = ("kB", "MB", "GB", "TB", "PB")
+
+
+def visible(text: str) -> str:
+    """Spell out what a terminal would obey or hide: controls, direction marks, surrogates."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def literal(value: str) -> str:
+    """A client's string as itself or, where that could mislead, quoted and with escapes."""
+    if value.isprintable() and value == value.strip() and value[:1] not in ("", '"'):
+        return value
+    return '"' + visible(value.replace("\\", "\\\\").replace('"', '\\"')) + '"'
+
+
+def shorten(text: str, limit: int) -> str:
+    """`visible(text)`, with the middle left out past `limit` characters."""
+    if len(text) <= limit:
+        return visible(text)
+    tail = limit // 4
+    return f"{visible(text[: limit - tail - 1])}…{visible(text[len(text) - tail :])}"
+
+
+def fold(name: str) -> str:
+    """A column name without what people vary: case, spaces, hyphens and underscores."""
+    return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if c not in " \t_-")
+
+
+def listing(names: list[str]) -> str:
+    """Column names for a hint."""
+    shown = ", ".join(f"'{shorten(name, 40)}'" for name in names[:_LISTED])
+    return shown + (f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else "")
+
+
+def note(message: str) -> None:
+    """Tell the user something that is not part of the result."""
+    click.echo(f"poplar: {visible(message)}", err=True)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def size(count: float) -> str:
+    """A number of bytes, in powers of 1,000."""
+    if count < 1000:
+        return f"{count:.0f} B"
+    power = min((len(str(int(count))) - 1) // 3, len(_SIZE_UNITS))
+    return f"{count / 1000**power:,.1f} {_SIZE_UNITS[power - 1]}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
