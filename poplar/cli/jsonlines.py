@@ -7,7 +7,7 @@ from typing import Any
 
 from poplar.cli.layout import Layout
 from poplar.cli.text import fold, listing
-from poplar.cli.unpack import MAX_PARTS, TextFile
+from poplar.cli.unpack import MAX_PARTS, UNDECODABLE, TextFile
 from poplar.errors import InputError
 
 # Numbers keep their spelling: 1.10 is not 1.1, and no integer is too long.
@@ -93,7 +93,9 @@ def values(file: TextFile, layout: Layout) -> Generator[tuple[int, str], None, N
                     raise InputError(f"not a JSON object, so it has no field '{column}'")
                 text = _text(value, column, layout.flag)
             except InputError as error:
-                raise file.error(line, str(error)) from None
+                # In some code pages, a character's second byte is a backslash.
+                cause = file.charset_advice(layout.flag) if UNDECODABLE in text else str(error)
+                raise file.error(line, cause) from None
             yield line, text
     if names and not found:
         raise InputError(

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from poplar._extras import require
 from poplar.cli import options
 from poplar.cli.layout import Layout
 from poplar.cli.output import Output
@@ -23,13 +22,6 @@ _NO_PRIVACY = (
     "trying and sizing, and gives no privacy."
 )
 _STAGES = {"shard": "Making reports", "aggregate": "Aggregating"}
-
-
-def _arguments(settings: QuerySettings) -> dict[str, Any]:
-    arguments = settings.arguments()
-    if arguments["privacy"]:
-        require("dp", "differential privacy")
-    return arguments
 
 
 def _prepare(file: str, layout: Layout, **arguments: Any) -> "Job":
@@ -99,7 +91,7 @@ def demo(
     from poplar.cli.workload import zipf_workload
     from poplar.protocol.local import prepare
 
-    arguments = {**_arguments(settings), "encoding": "hex", "raw_bits": bits}
+    arguments = {**settings.arguments(), "encoding": "hex", "raw_bits": bits}
     held = zipf_workload(clients, bits)
     result = _run(prepare(held.elements(), threshold=threshold, **arguments), threads, memory)
     verdict = check_against(held, result)
@@ -129,7 +121,7 @@ def heavy_hitters(
     FILE has one client's string on each line, or is a table or JSON Lines with --column. It may be
     gzipped or zipped; - is standard input.
     """
-    job = _prepare(file, layout, threshold=threshold, **_arguments(settings))
+    job = _prepare(file, layout, threshold=threshold, **settings.arguments())
     output.show(_run(job, threads, memory))
 
 
@@ -157,7 +149,7 @@ def histogram(
     """
     if file == candidates.path == "-":
         raise InputError("FILE and --candidates cannot both be standard input")
-    arguments = _arguments(settings)
+    arguments = settings.arguments()
     job = _prepare(file, layout, candidates=candidates.read(settings, layout), **arguments)
     output.show(_run(job, threads, memory))
 

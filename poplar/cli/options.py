@@ -24,6 +24,10 @@ Decorator: TypeAlias = Callable[[Command], Command]
 _INPUT = click.Path(allow_dash=True, readable=False)
 
 
+class _Whole(click.IntRange):
+    name = "whole number"
+
+
 def _group(name: str, build: Callable[..., object], **options: tuple[str, Any]) -> Decorator:
     """Add options, given as field=(flag, attributes), and pass `build(**fields)` as `name`."""
 
@@ -78,7 +82,7 @@ def _layout_options(flag: str) -> dict[str, tuple[str, dict[str, Any]]]:
         "column": {"metavar": "NAME", "help": "The column of a table, or the field of JSON Lines."},
         "format": {
             "type": click.Choice(["lines", "csv", "tsv", "jsonl"]),
-            "help": "[default: detected]",
+            "help": "How the file is laid out.  [default: detected]",
         },
         "charset": {
             "type": _charset,
@@ -91,7 +95,7 @@ def _layout_options(flag: str) -> dict[str, tuple[str, dict[str, Any]]]:
             "help": "What separates a table's fields.  [default: detected]",
         },
         "header_line": {
-            "type": click.IntRange(0, 1 << 32),
+            "type": _Whole(0, 10**9),
             "metavar": "N",
             "help": "The line of a table's header; 0 for none, with columns 1, 2, ...",
         },
@@ -138,7 +142,7 @@ def _default(value: object) -> dict[str, Any]:
 def clients_option(*, most: int, default: int | None = None) -> Decorator:
     return click.option(
         "--clients",
-        type=click.IntRange(1, most),
+        type=_Whole(1, most),
         metavar="N",
         required=default is None,
         help="The number of clients.",
@@ -149,7 +153,7 @@ def clients_option(*, most: int, default: int | None = None) -> Decorator:
 def bits_option(*, default: int | None = None) -> Decorator:
     return click.option(
         "--bits",
-        type=click.IntRange(1, 1 << 16),
+        type=_Whole(1, 1 << 16),
         metavar="B",
         help="The length of every string.",
         **_default(default),
@@ -180,7 +184,7 @@ _STRINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "max_bytes": (
         "--max-bytes",
         {
-            "type": click.IntRange(min=1),
+            "type": _Whole(min=1),
             "metavar": "N",
             "help": "The longest string allowed.  [default: a file's longest; in a task, 31]",
         },
@@ -201,13 +205,16 @@ _PRIVACY: dict[str, tuple[str, dict[str, Any]]] = {
     "delta": ("--delta", {"type": _delta, "metavar": "D", "help": "Such as 1e-9 or 2^-40."}),
     "noise": (
         "--noise",
-        {"type": click.Choice(["gaussian", "laplace"]), "help": "[default: gaussian]"},
+        {
+            "type": click.Choice(["gaussian", "laplace"]),
+            "help": "The kind of noise.  [default: gaussian]",
+        },
     ),
 }
 _STRIDE = (
     "--stride",
     {
-        "type": click.IntRange(min=1),
+        "type": _Whole(min=1),
         "metavar": "N",
         "default": 1,
         "help": "Verify every Nth level: fewer round trips and less noise, but the aggregators "
@@ -239,7 +246,7 @@ output_options = _group(
 
 threads_option: Decorator = click.option(
     "--threads",
-    type=click.IntRange(1, 1024),
+    type=_Whole(1, 1024),
     metavar="N",
     default=1,
     help="Threads per aggregator.  [default: 1]",

@@ -105,10 +105,7 @@ class Source:
             if len(value) != len(cell):
                 remarks.add(trimmed, "value", line)
             if UNDECODABLE in value:
-                raise self.error(
-                    f"not valid {self._file.charset.removesuffix('-sig')}: name the file's code "
-                    f"page with {flag}charset, such as cp1252 (Western Windows), cp1251 or gbk",
-                )
+                raise self.error(self._file.charset_advice(flag))
             yield value
 
     def _lines(self) -> Generator[tuple[int, str], None, None]:

@@ -129,10 +129,7 @@ class Table:
         flag = self._layout.flag
         names = [cell.strip() for cell in self._likely_header().cells if cell.strip()]
         if any(UNDECODABLE in name for name in names):
-            return (
-                f", and its header is not valid {self._file.charset}: "
-                f"name the code page with {flag}charset, such as {flag}charset cp1252"
-            )
+            return f", and its header is {self._file.charset_advice(flag)}"
         return (
             f": choose one of {listing(names)} with {flag}column, "
             f"or take whole lines with {flag}format lines"

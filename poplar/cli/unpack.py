@@ -143,6 +143,12 @@ class TextFile:
     def error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.name}, line {line}: {cause}")
 
+    def charset_advice(self, flag: str) -> str:
+        return (
+            f"not valid {self.charset.removesuffix('-sig')}: name the file's code page with "
+            f"{flag}charset, such as cp1252 (Western Windows), cp1251 or gbk"
+        )
+
     @contextmanager
     def _bytes(self) -> Iterator[IO[bytes]]:
         self._raw.seek(0)

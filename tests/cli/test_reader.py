@@ -218,6 +218,7 @@ def test_what_was_skipped_or_trimmed_is_counted_once_on_standard_error(read, cap
         ('{"a": [1]}\n', {"column": "a"}, "line 1: 'a' holds a list"),
         ('{"a": {"b": 1}}\n', {"column": "a"}, "line 1: .*'a.b' with --column"),
         ('[\n{"a": 1}\n]', {"column": "a", "format": "jsonl"}, "line 1: .*one object on each line"),
+        ('{"a": "表"}'.encode("cp932"), {"column": "a", "format": "jsonl"}, "line 1: .*--charset"),
         ("[" * 100_000, {"format": "jsonl"}, "line 1: the JSON is nested too deeply"),
         (LINES.encode("utf-16")[:-1], {}, "line 4: not valid utf-16"),
         (gzip.compress(LINES.encode())[:-5], {}, "damaged or cut off"),
