@@ -1,0 +1,54 @@
+/* Vectors over the two fields. */
+#include "element.h"
+
+INLINE int all_valid(poplar_group field, const uint8_t *a, size_t n) {
+    uint64_t overflow = 0;
+    for (size_t i = 0; i < n; i++) overflow |= element_overflows(field, a + field * i);
+    return (int)(overflow ^ 1);
+}
+
+int poplar_field_valid(poplar_group field, const uint8_t *a, size_t n) {
+    return IN_FIELD(field, all_valid, a, n);
+}
+
+typedef enum { ADD, SUB, MUL } operation;
+
+INLINE void pairwise(poplar_group field, operation op, const uint8_t *a, const uint8_t *b, size_t n,
+                     uint8_t *out) {
+    for (size_t i = 0; i < n; i++) {
+        element x = element_get(field, a, i), y = element_get(field, b, i);
+        element_put(field, out, i,
+                    op == ADD   ? element_add(field, x, y)
+                    : op == SUB ? element_sub(field, x, y)
+                                : element_mul(field, x, y));
+    }
+}
+
+void poplar_field_add(poplar_group field, const uint8_t *a, const uint8_t *b, size_t n,
+                      uint8_t *out) {
+    IN_FIELD(field, pairwise, ADD, a, b, n, out);
+}
+
+void poplar_field_sub(poplar_group field, const uint8_t *a, const uint8_t *b, size_t n,
+                      uint8_t *out) {
+    IN_FIELD(field, pairwise, SUB, a, b, n, out);
+}
+
+void poplar_field_mul(poplar_group field, const uint8_t *a, const uint8_t *b, size_t n,
+                      uint8_t *out) {
+    IN_FIELD(field, pairwise, MUL, a, b, n, out);
+}
+
+/* Raises to the power p - 2. Its bits are all set but bit 32 in Field64, and 2 and 4 in Field255.
+ */
+void poplar_field_inv(poplar_group field, const uint8_t *a, size_t n, uint8_t *out) {
+    int small = field == POPLAR_FIELD64;
+    for (size_t i = 0; i < n; i++) {
+        element base = element_get(field, a, i), power = element_of(1);
+        for (int bit = small ? 63 : 254; bit >= 0; bit--) {
+            power = element_mul(field, power, power);
+            if (small ? bit != 32 : bit != 2 && bit != 4) power = element_mul(field, power, base);
+        }
+        element_put(field, out, i, power);
+    }
+}

@@ -1,0 +1,49 @@
+/* AES-128 for back ends with AES instructions, which want whole blocks side by side. `even` holds
+ * the blocks of lanes 0, 2, ..., and `odd` those of lanes 1, 3, ... The includer defines:
+ *
+ *   vec low_words(vec a, vec b), high_words(vec a, vec b)   of each block: a's word, then b's
+ *   vec next_round_key(vec key, int rcon)                   FIPS 197, section 5.2
+ *   void aes_rounds(const vec keys[11][2], vec x[WAYS][2])  the whole cipher, or else
+ *   AES_ROUND(x, key), AES_LAST_ROUND(x, key)               x86's rounds, on a whole vector */
+
+#ifdef AES_ROUND
+INLINE void aes_rounds(const vec keys[11][2], vec x[WAYS][2]) {
+    UNROLL for (int round = 0; round <= 10; round++) {
+        UNROLL for (int side = 0; side < 2; side++) {
+            vec key = keys[round][side];
+            EACH_WAY(way) {
+                if (round == 0) x[way][side] ^= key;
+                if (round > 0 && round < 10) x[way][side] = AES_ROUND(x[way][side], key);
+                if (round == 10) x[way][side] = AES_LAST_ROUND(x[way][side], key);
+            }
+        }
+    }
+}
+#endif
+
+typedef struct {
+    vec round[11][2];
+} round_keys;
+
+INLINE void aes_expand(round_keys *keys, blocks key) {
+    static const uint8_t rcon[10] = {1, 2, 4, 8, 16, 32, 64, 128, 27, 54};
+    vec even = keys->round[0][0] = low_words(key.lo, key.hi);
+    vec odd = keys->round[0][1] = high_words(key.lo, key.hi);
+    UNROLL for (int round = 1; round <= 10; round++) {
+        keys->round[round][0] = even = next_round_key(even, rcon[round - 1]);
+        keys->round[round][1] = odd = next_round_key(odd, rcon[round - 1]);
+    }
+}
+
+INLINE void aes_encrypt(const round_keys *keys, blocks x[WAYS]) {
+    vec whole[WAYS][2];
+    EACH_WAY(way) {
+        whole[way][0] = low_words(x[way].lo, x[way].hi);
+        whole[way][1] = high_words(x[way].lo, x[way].hi);
+    }
+    aes_rounds(keys->round, whole);
+    EACH_WAY(way) {
+        x[way].lo = low_words(whole[way][0], whole[way][1]);
+        x[way].hi = high_words(whole[way][0], whole[way][1]);
+    }
+}
