@@ -1,0 +1,102 @@
+"""The paper's workload through two real servers, with round-trip time added between them.
+
+with TwoServers(paper_query(), round_trip=0.062) as servers:
+    servers.preload(zipf_workload(100_000).elements())
+    result, seconds, traffic = servers.collect()
+"""
+
+import hashlib
+import tempfile
+import time
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from itertools import islice
+from typing import NamedTuple
+
+from bench.delay import DelayProxy
+from poplar.crypto.scheme import random_rows
+from poplar.protocol import resources
+from poplar.protocol.query import Query
+from poplar.protocol.result import Result
+from poplar.protocol.threshold import Threshold
+from poplar.service.opening import Accepted, sealed_size
+from poplar.service.store import Store
+from tests.service.harness import Deployment
+
+_PRELOAD = 2000  # reports in a commit
+
+
+def paper_query(bits: int = 256, threshold: str = "0.1%") -> Query:
+    """The query for the strings of `poplar.cli.workload.zipf_workload`."""
+    return Query(threshold=Threshold.parse(threshold), encoding="hex", raw_bits=bits)
+
+
+class Collected(NamedTuple):
+    result: Result
+    seconds: float  # from the collector's first request to its having the result
+    traffic: int | None  # bytes between the servers meanwhile, both ways; None without the proxy
+
+
+class TwoServers(Deployment):
+    """With a `round_trip`, even of 0, the link to the helper goes through a counting proxy."""
+
+    def __init__(self, query: Query, *, round_trip: float | None = None, threads: int = 1) -> None:
+        folder = tempfile.TemporaryDirectory(prefix="poplar-", dir=resources.scratch_folder())
+        super().__init__(folder.name, query, proxied=() if round_trip is None else ("helper",))
+        servers, self.stack = self.stack, ExitStack()
+        self.stack.enter_context(folder)
+        self.stack.enter_context(servers)
+        for server in self.servers:
+            server.flags = ["--threads", threads]
+        self.proxy = None
+        if round_trip is not None:
+            self.proxy = DelayProxy(self.helper.public_port, self.helper.port, round_trip)
+            self.stack.callback(self.proxy.close)
+
+    def preload(self, values: Iterable[str]) -> None:
+        """Put real reports straight into both stores, and then start the servers.
+
+        This skips HPKE and the upload, which take most of the time before a collection and none
+        during it. The stores end up as after an upload. Say so beside a figure that rests on this.
+        """
+        task, values = self.task, iter(values)
+        sealed = (bytes(sealed_size(task)), b"")  # the helper has its share, so this is never sent
+
+        def make() -> list[list[Accepted]] | None:
+            if not (some := list(islice(values, _PRELOAD))):
+                return None
+            nonces = random_rows(len(some), 16)
+            indices, payloads = task.query.measure(some)
+            public, *inputs = task.scheme.shard(task.ctx, indices, nonces, payloads)
+            labels = [
+                nonce.tobytes() + hashlib.sha256(share).digest()
+                for nonce, share in zip(nonces, public, strict=True)
+            ]
+            return [
+                [Accepted(*row, extra) for row in zip(labels, public, own, strict=True)]
+                for own, extra in zip(inputs, sealed, strict=True)
+            ]
+
+        with ExitStack() as stack:
+            stores = [
+                stack.enter_context(closing(Store(server.data, task, agg_id)))
+                for agg_id, server in enumerate(self.servers)
+            ]
+            pool = stack.enter_context(ThreadPoolExecutor(2))
+            made = make()
+            while made:
+                count = stores[0].count + len(made[0])
+                writes = pool.map(Store.append, stores, made, (0, count))
+                made = make()
+                list(writes)
+                stores[0].mark_forwarded(count)
+        self.start()
+
+    def collect(self, progress=lambda batch: None) -> Collected:
+        self.settle(3600)
+        before = self.proxy.bytes if self.proxy else 0
+        began = time.perf_counter()
+        result = super().collect(progress)
+        seconds = time.perf_counter() - began
+        return Collected(result, seconds, self.proxy.bytes - before if self.proxy else None)

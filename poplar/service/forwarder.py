@@ -1,0 +1,60 @@
+"""Sends the helper its shares as they come, in order, and catches up after an outage."""
+
+import asyncio
+
+from poplar.service import dap
+from poplar.service.exchange import log
+from poplar.service.link import Link, Signal, Trouble
+from poplar.service.opening import encode_forward, sealed_size
+from poplar.service.store import Store
+from poplar.service.task import Task
+
+_BODY = 12 << 20  # about; one report if that is larger. Within the helper's MAX_REPORTS_BODY.
+_LINGER = 0.05  # seconds for a trickle of uploads to gather into one request
+
+
+class Forwarder:
+    def __init__(self, task: Task, store: Store, link: Link) -> None:
+        self.trouble = Trouble("forwarding")
+        self.more = Signal()  # fire it when there may be more to send
+        self.advanced = Signal()
+        self._store = store
+        self._link = link
+        self._most = max(_BODY // (32 + task.scheme.public_share_size + sealed_size(task)), 1)
+
+    async def run(self) -> None:
+        store = self._store
+        while True:
+            if store.forwardable == store.forwarded:
+                await self.more.wait()
+                continue
+            if store.forwardable < store.forwarded + self._most:
+                await asyncio.sleep(_LINGER)
+            try:
+                await self._drain()
+            except Exception as error:
+                await self.trouble.pause(error)
+
+    async def _drain(self) -> None:
+        """One request at a time, so that the order is kept; the next is made meanwhile."""
+        store = self._store
+        start = store.forwarded
+        stop, body = await asyncio.to_thread(self._encode, start)
+        while start < stop:
+            ahead = None
+            if store.forwardable >= stop + self._most:
+                ahead = asyncio.ensure_future(asyncio.to_thread(self._encode, stop))
+                ahead.add_done_callback(lambda done: done.cancelled() or done.exception())
+            limit = 17 * (stop - start)
+            answer = await self._link.insist("PUT", f"shares/{start}", body, limit, self.trouble)
+            if errors := dap.decode_errors(answer):
+                log.warning("the helper refused %d reports: %s", len(errors), errors[0][1].name)
+            await asyncio.to_thread(store.mark_forwarded, stop)
+            self.advanced.fire()
+            if ahead is None:
+                break
+            start, (stop, body) = stop, await ahead
+
+    def _encode(self, start: int) -> tuple[int, bytes]:
+        stop = min(self._store.forwardable, start + self._most)
+        return stop, encode_forward(*self._store.outgoing(start, stop))

@@ -1,0 +1,176 @@
+"""Append-only files of numbered, checksummed records of one size: the bulk of the store.
+
+A record is be64(number) || content || le32(CRC-32 of both). A file is named after its first number.
+"""
+
+import fcntl
+import os
+import sys
+import zlib
+from bisect import bisect_right
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poplar.errors import PoplarError
+
+FILE_SIZE = 256 << 20  # the first append past this starts a new file
+
+# The CRC-32 of any message followed by its own CRC. Each record's CRC starts from it too, so that
+# one call checks any run of records.
+_RESIDUE = 0x2144DF1C
+_NUMBER, _CRC = 8, 4
+
+
+class DamageError(PoplarError):
+    """A file of the store is not what was written."""
+
+    def __init__(self, path: Path, fault: str) -> None:
+        super().__init__(path, fault)
+
+    def __str__(self) -> str:
+        return f"the store is damaged: {self.args[0]} {self.args[1]}"
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # fsync stops at the drive's cache there
+    else:
+        os.fsync(descriptor)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the names in a folder durable."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        _sync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@dataclass(frozen=True)
+class Records:
+    """A view of the files at one moment. Any thread or process that sees them may read."""
+
+    folder: Path
+    size: int  # of a record, with its number and checksum
+    starts: tuple[int, ...]
+
+    def path(self, start: int) -> Path:
+        return self.folder / f"{start:016d}.bin"
+
+    def read(self, start: int, stop: int) -> NDArray[np.uint8]:
+        """The contents of these records, one in each row, checked."""
+        rows = np.empty((stop - start, self.size), np.uint8)
+        at = start
+        while at < stop:
+            following = bisect_right(self.starts, at)
+            if not following:
+                raise DamageError(self.folder, f"lacks the file with record {at}")
+            end = min((stop, *self.starts[following : following + 1]))
+            self._fill(rows[at - start : end - start], self.starts[following - 1], at)
+            at = end
+        return rows[:, _NUMBER:-_CRC]
+
+    def _fill(self, rows: NDArray[np.uint8], first: int, start: int) -> None:
+        path = self.path(first)
+        try:
+            with path.open("rb") as file:
+                file.seek((start - first) * self.size)
+                size = file.readinto(rows.data)
+        except OSError as error:
+            raise DamageError(path, f"cannot be read: {error.strerror}") from None
+        if size < rows.size:
+            raise DamageError(path, f"is cut off at record {start + size // self.size}")
+        numbers = np.ascontiguousarray(rows[:, :_NUMBER]).view(">i8").ravel()
+        misplaced = numbers != np.arange(start, start + len(rows))
+        if misplaced.any() or zlib.crc32(rows.data, _RESIDUE) != _RESIDUE:
+            bad = misplaced | [zlib.crc32(row.data, _RESIDUE) != _RESIDUE for row in rows]
+            raise DamageError(path, f"fails its checksum at record {start + bad.argmax()}")
+
+
+class RecordLog:
+    """The one writer of a folder of records. The caller knows how many are committed."""
+
+    def __init__(self, folder: Path, content_size: int) -> None:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        names = (path.stem for path in folder.glob("[0-9]" * 16 + ".bin"))
+        self.view = Records(folder, _NUMBER + content_size + _CRC, tuple(sorted(map(int, names))))
+        self._rotate = True
+
+    def check(self, start: int, stop: int) -> None:
+        """Refuse files that are too short to hold these records."""
+        view = self.view
+        if start < stop and not (view.starts and view.starts[0] <= start):
+            raise DamageError(view.folder, f"lacks the file with record {start}")
+        for first, end in self._spans(stop):
+            path = view.path(first)
+            held = first + path.stat().st_size // view.size
+            if max(first, start) < end and held < end:
+                raise DamageError(
+                    path, f"is cut off at record {held}, or the file after it is missing"
+                )
+
+    def append(self, number: int, contents: Sequence[Sequence[bytes | memoryview]]) -> None:
+        """Durably write records from `number` on. Each content comes in parts."""
+        view = self.view
+        parts: list[bytes | memoryview] = []
+        for offset, content in enumerate(contents):
+            crc = _RESIDUE
+            for part in ((number + offset).to_bytes(_NUMBER), *content):
+                crc = zlib.crc32(part, crc)
+                parts.append(part)
+            parts.append(crc.to_bytes(_CRC, "little"))
+        data = memoryview(b"".join(parts))
+        assert len(data) == len(contents) * view.size
+
+        new = self._rotate or not view.starts or (number - view.starts[-1]) * view.size >= FILE_SIZE
+        first = number if new else view.starts[-1]
+        descriptor = os.open(view.path(first), os.O_WRONLY | os.O_CREAT, 0o600)
+        try:
+            if first not in view.starts[-1:]:
+                self.view = replace(view, starts=(*view.starts, first))
+            self._rotate = new  # stays set until the file's name is durable
+            position = (number - first) * view.size
+            while data:
+                written = os.pwrite(descriptor, data, position)
+                data, position = data[written:], position + written
+            _sync(descriptor)
+        finally:
+            os.close(descriptor)
+        if new:
+            sync_folder(view.folder)
+        self._rotate = False
+
+    def rotate(self) -> None:
+        """Put the next record in a new file, so that all before it can be deleted."""
+        self._rotate = True
+
+    def cut(self, count: int) -> None:
+        """Give back the space of records that were written and never committed."""
+        with suppress(OSError):  # what stays is overwritten by the next append
+            for first, end in self._spans(count):
+                path, size = self.view.path(first), max(end - first, 0) * self.view.size
+                if not size:
+                    self._delete(first)
+                elif path.stat().st_size > size:
+                    os.truncate(path, size)
+
+    def drop(self, number: int, count: int) -> None:
+        """Delete the files that hold nothing from record `number` on, of `count` in all."""
+        for first, end in self._spans(count):
+            if end <= number:
+                self._delete(first)
+
+    def _delete(self, first: int) -> None:
+        self.view.path(first).unlink(missing_ok=True)
+        self.view = replace(self.view, starts=tuple(s for s in self.view.starts if s != first))
+        self._rotate |= not self.view.starts or self.view.starts[-1] < first
+
+    def _spans(self, count: int) -> list[tuple[int, int]]:
+        starts = self.view.starts
+        return [(a, min(b, count)) for a, b in zip(starts, (*starts[1:], count), strict=False)]

@@ -1,0 +1,76 @@
+"""Long answers, over a real socket: the helper's signs of life, and the leader's patience."""
+
+import asyncio
+import os
+from contextlib import asynccontextmanager
+
+import pytest
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
+
+from poplar.errors import AbortError
+from poplar.protocol.query import Query
+from poplar.service import exchange, link
+from poplar.service.dap import Problem
+from poplar.service.task import AggregatorConfig, Task
+
+SILENCE = 1.0
+
+
+@asynccontextmanager
+async def sender(handler):
+    async with RawTestServer(handler) as server:
+        task = Task("https://unused.example", str(server.make_url("")), Query(hidden=True), b"")
+        helper = link.Link(AggregatorConfig(task, 0, bytes(32), "token"))
+        trouble = link.Trouble("the test")
+        try:
+            yield lambda body: helper.insist(
+                "POST", "x", body, 1 << 22, trouble, [exchange.ABORTED]
+            )
+        finally:
+            await helper.close()
+
+
+@pytest.fixture(autouse=True)
+def quick(monkeypatch):
+    monkeypatch.setattr(exchange, "HEARTBEAT", 0.02)
+    monkeypatch.setattr(link, "SILENCE", SILENCE)
+
+
+def test_work_longer_than_the_silence_limit_takes_one_round_trip():
+    bodies = []
+
+    async def echo(request):
+        bodies.append(body := await exchange.read_body(request, 1 << 22))
+        work = asyncio.ensure_future(asyncio.sleep(1.5 * SILENCE, body))
+        return await exchange.answer(request, work)
+
+    async def main(body):
+        async with sender(echo) as send:
+            assert await send(body) == body
+        assert bodies == [body]
+
+    asyncio.run(main(bytes(10) + os.urandom(3 * exchange.PIECE)))
+
+
+def test_a_silent_helper_is_asked_again_and_a_late_refusal_keeps_its_type():
+    requests = []
+
+    async def fail():
+        await asyncio.sleep(0.1)
+        raise AbortError("too many rejected")
+
+    async def handler(request):
+        requests.append(await request.read())
+        if len(requests) == 1:
+            await asyncio.sleep(1.5 * SILENCE)
+            return web.Response(body=exchange.ANSWER)
+        return await exchange.answer(request, asyncio.ensure_future(fail()))
+
+    async def main():
+        async with sender(handler) as send:
+            with pytest.raises(Problem, match="too many rejected"):
+                await send(b"step")
+
+    asyncio.run(main())
+    assert requests == [b"step", b"step"]
