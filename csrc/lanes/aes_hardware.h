@@ -6,6 +6,8 @@
  *   void aes_rounds(const vec keys[11][2], vec x[WAYS][2])  the whole cipher, or else
  *   AES_ROUND(x, key), AES_LAST_ROUND(x, key)               x86's rounds, on a whole vector */
 
+#define AES_HARDWARE
+
 #ifdef AES_ROUND
 INLINE void aes_rounds(const vec keys[11][2], vec x[WAYS][2]) {
     UNROLL for (int round = 0; round <= 10; round++) {

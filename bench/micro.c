@@ -1,0 +1,140 @@
+/* Microbenchmarks of the core. Prints "back end, name, nanoseconds", separated by tabs.
+ * With the argument "floor", it measures AES and Keccak alone.
+ *
+ * Each figure is the best of many short runs, which is what a busy machine disturbs least. */
+#define _POSIX_C_SOURCE 200809L
+#include <stdio.h>
+#include <stdlib.h>
+#include <time.h>
+
+#include "probes.h"
+
+enum { BITS = 256, REPORTS = 256, ELEMENTS = 512, MOST_CANDIDATES = 200 };
+
+static probes registered[8];
+static size_t registered_count;
+
+void register_probes(probes p) { registered[registered_count++] = p; }
+
+static double now(void) {
+    struct timespec t;
+    clock_gettime(CLOCK_MONOTONIC, &t);
+    return 1e9 * (double)t.tv_sec + (double)t.tv_nsec;
+}
+
+/* `work` is an expression that does some work, and says how many items that was. */
+#define MEASURE(backend_name, name, work)                                                          \
+    do {                                                                                           \
+        double best = 1e30;                                                                        \
+        for (double until = now() + 0.2e9, start; (start = now()) < until;) {                      \
+            double items = (double)(work), each = (now() - start) / items;                         \
+            if (each < best) best = each;                                                          \
+        }                                                                                          \
+        printf("%s\t%s\t%.4f\n", backend_name, name, best);                                        \
+    } while (0)
+
+/* Filler for timing only, and never freed. Every element of either field is in range. */
+static uint8_t *filled(size_t size) {
+    uint8_t *bytes = aligned_alloc(64, round_up(size + 1, 64));
+    if (!bytes) abort();
+    for (size_t i = 0; i < size; i++) bytes[i] = (uint8_t)(rand() & (i % 8 == 7 ? 0x3f : 0xff));
+    return bytes;
+}
+
+static void measure_fields(void) {
+    uint8_t *a = filled(32 * ELEMENTS), *b = filled(32 * ELEMENTS), *out = filled(32 * ELEMENTS);
+#define FIELD(name, call, field) MEASURE("scalar", name, (call(field, a, b, ELEMENTS, out), ELEMENTS))
+    FIELD("Field64 addition", poplar_field_add, POPLAR_FIELD64);
+    FIELD("Field64 multiplication", poplar_field_mul, POPLAR_FIELD64);
+    FIELD("Field255 addition", poplar_field_add, POPLAR_FIELD255);
+    FIELD("Field255 multiplication", poplar_field_mul, POPLAR_FIELD255);
+}
+
+typedef struct {
+    poplar_scheme scheme;
+    uint8_t *indices, *nonces, *rand, *public_shares, *leader, *helper, *scratch, *heads, *rows;
+} batch;
+
+static size_t shard(batch *b, size_t n) {
+    poplar_shard(&b->scheme, n, b->indices, NULL, b->nonces, b->rand, b->public_shares, b->leader,
+                 b->helper, b->scratch);
+    return n;
+}
+
+static size_t pack(batch *b) {
+    poplar_pack(&b->scheme, 0, REPORTS, REPORTS, b->nonces, b->public_shares, b->leader, b->heads,
+                b->rows);
+    return REPORTS;
+}
+
+/* A level like most of a real run's: every other node survives, and both its children are tried. */
+static void measure_level(batch *b, const char *name, uint32_t level, size_t width) {
+    uint32_t ancestors[MOST_CANDIDATES], shared[MOST_CANDIDATES], plan[2 * MOST_CANDIDATES + 16];
+    size_t size = level / 8 + 1, stride = poplar_nodes_size(width);
+    uint8_t *prefixes = memset(filled(width * size), 0, width * size);
+    for (size_t i = 0; i < width; i++) {
+        prefixes[i * size] = (uint8_t)(i / 2);
+        prefixes[i * size + size - 1] = (uint8_t)(i % 2 << (7 - level % 8));
+        ancestors[i] = (uint32_t)(i / 2 * 2);
+    }
+    poplar_plan_var(prefixes, width, level, 1, ancestors, shared, plan);
+    uint8_t *nodes = filled(REPORTS * stride);
+    poplar_level_job job = {
+        .task = POPLAR_SKETCH,
+        .verify_key = b->rand,
+        .level = level,
+        .width = width,
+        .prefixes = prefixes,
+        .steps = 1,
+        .plan = plan,
+        .capacity = REPORTS,
+        .count = REPORTS,
+        .live = memset(filled(REPORTS), 1, REPORTS),
+        .heads = b->heads,
+        .rows = b->rows + REPORTS * poplar_row_offset(&b->scheme, level),
+        .nodes_in = nodes,
+        .width_in = width,
+        .stride_in = stride,
+        .nodes_out = level + 1 < BITS ? nodes : NULL,
+        .stride_out = stride,
+        .scratch = filled(poplar_level_scratch_size(width)),
+        .sum = filled(32 * width),
+        .first = filled(96 * REPORTS),
+        .correlations = filled(64 * REPORTS),
+    };
+    MEASURE(b->scheme.backend->name, name, (poplar_level(&b->scheme, &job), REPORTS * width));
+}
+
+static void measure_reports(const poplar_backend *backend) {
+    batch b = {.scheme = {backend, POPLAR_POPLAR1, BITS, 0, filled(38), 38}};
+    b.indices = filled(REPORTS * BITS / 8);
+    b.nonces = filled(REPORTS * POPLAR_NONCE_SIZE);
+    b.rand = filled(REPORTS * POPLAR_RAND_SIZE);
+    b.public_shares = filled(REPORTS * poplar_public_share_size(&b.scheme));
+    b.leader = filled(REPORTS * poplar_input_share_size(&b.scheme));
+    b.helper = filled(REPORTS * poplar_input_share_size(&b.scheme));
+    b.scratch = filled(poplar_shard_scratch_size(&b.scheme, REPORTS));
+    b.heads = filled(REPORTS * POPLAR_HEAD_SIZE);
+    b.rows = filled(REPORTS * poplar_row_offset(&b.scheme, BITS));
+    MEASURE(backend->name, "key generation, one report", shard(&b, 1));
+    MEASURE(backend->name, "key generation, in bulk", shard(&b, 32));
+    shard(&b, REPORTS);
+    MEASURE(backend->name, "storing a report by level", pack(&b));
+    measure_level(&b, "evaluation, 200 candidates", 100, MOST_CANDIDATES);
+    measure_level(&b, "evaluation, 8 candidates", 100, 8);
+    measure_level(&b, "evaluation, last level", BITS - 1, MOST_CANDIDATES);
+}
+
+int main(int argc, char **argv) {
+    int floor_only = argc > 1 && strcmp(argv[1], "floor") == 0;
+    const poplar_backend *backend;
+    if (!floor_only) measure_fields();
+    for (size_t position = 0; (backend = poplar_backend_at(position)); position++) {
+        const probes *p = registered;
+        while (p->backend != backend) p++;
+        MEASURE(backend->name, "AES block", p->aes(2000));
+        MEASURE(backend->name, "Keccak permutation", p->keccak(200));
+        if (!floor_only) measure_reports(backend);
+    }
+    return 0;
+}

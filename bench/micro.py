@@ -1,0 +1,68 @@
+"""Builds and runs the C microbenchmarks, and prints the floor: python -m bench.micro"""
+
+import argparse
+import os
+import shlex
+import subprocess
+from pathlib import Path
+
+from bench.common import ROOT, machine, write_json
+
+BINARY = ROOT / "build" / "bench" / "micro"
+FLAGS = ["-std=c11", "-O2", "-fPIC", "-fno-strict-aliasing", "-Wall", "-Wextra", "-Werror"]
+
+
+def _build() -> None:
+    sources = [*(ROOT / "csrc").rglob("*.[ch]"), *(ROOT / "bench").glob("*.[ch]")]
+    if BINARY.exists() and all(s.stat().st_mtime < BINARY.stat().st_mtime for s in sources):
+        return
+    BINARY.parent.mkdir(parents=True, exist_ok=True)
+    compiler = [*shlex.split(os.environ.get("CC", "cc")), *FLAGS]
+    inputs = [ROOT / "bench" / "micro.c", *(ROOT / "csrc").glob("*.c")]
+    for backend in (ROOT / "csrc" / "backend").glob("*.c"):
+        inputs.append(BINARY.with_name(backend.stem + ".o"))
+        source = [f'-DBACKEND_SOURCE="{backend}"', ROOT / "bench" / "probes.c"]
+        subprocess.run([*compiler, *source, "-c", "-o", inputs[-1]], check=True)
+    subprocess.run([*compiler, *inputs, "-o", BINARY], check=True)
+
+
+def _measure(*arguments: str) -> dict[str, dict[str, float]]:
+    """Nanoseconds, by back end and by name."""
+    _build()
+    figures: dict[str, dict[str, float]] = {}
+    for line in subprocess.check_output([BINARY, *arguments], text=True).splitlines():
+        backend, name, nanoseconds = line.split("\t")
+        figures.setdefault(backend, {})[name] = float(nanoseconds)
+    return figures
+
+
+def _floor(figures: dict[str, float]) -> float:
+    return 2.5 * figures["AES block"] + figures["Keccak permutation"] / 21
+
+
+def floors() -> dict[str, float]:
+    """For each back end, the nanoseconds of symmetric cryptography in one evaluation."""
+    return {backend: _floor(figures) for backend, figures in _measure("floor").items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--json", type=Path)
+    arguments = parser.parse_args()
+    figures = _measure()
+    print(machine(), "- nanoseconds on one core, for 256-bit reports\n")
+    for name, value in figures["scalar"].items():
+        print(f"{name:<32}{value:>12,.2f}")
+    backends = {name: found for name, found in figures.items() if name != "scalar"}
+    for found in backends.values():
+        found["floor"] = _floor(found)
+        found["200 candidates / floor"] = found["evaluation, 200 candidates"] / found["floor"]
+    print("\n" + " " * 32 + "".join(f"{name:>12}" for name in backends))
+    for row in next(iter(backends.values())):
+        print(f"{row:<32}" + "".join(f"{found[row]:>12,.2f}" for found in backends.values()))
+    print("\nThe floor is 2.5 AES blocks and 1/21 of a Keccak permutation.")
+    write_json(arguments.json, figures)
+
+
+if __name__ == "__main__":
+    main()
