@@ -88,7 +88,7 @@ class Task:
     @cached_property
     def configuration(self) -> bytes:
         """DAP's TaskConfiguration, which is part of every ciphertext's associated data."""
-        parameters = self.query.to_dict(public=True) | {"max_rejected": str(self.max_rejected)}
+        parameters = self.query.public().to_dict() | {"max_rejected": str(self.max_rejected)}
         lines = "".join(
             f"{name}={struct.pack('>d', value).hex() if isinstance(value, float) else value}\n"
             for name, value in sorted(parameters.items())
@@ -143,7 +143,7 @@ class CollectorConfig:
 
 def _commit(verify_key: bytes, query: Query) -> bytes:
     mac = hmac.new(verify_key, _LABEL + b" commitment", "sha256")
-    for candidate in query.to_dict(public=False).get("candidates", ()):
+    for candidate in query.candidates or ():
         data = candidate.encode()
         mac.update(len(data).to_bytes(4) + data)
     return mac.digest()
@@ -241,7 +241,8 @@ def _render(task: Task, role: str, secret: dict[str, str]) -> str:
         text += f'ca = """\n{task.ca}"""\n'
     if secret:
         text += "\n[secrets]\n" + table(secret)
-    return text + "\n[query]\n" + table(task.query.to_dict(public="verify_key" not in secret))
+    query = task.query if role in ("leader", "helper") else task.query.public()
+    return text + "\n[query]\n" + table(query.to_dict())
 
 
 class _Table:

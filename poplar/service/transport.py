@@ -161,7 +161,7 @@ class Endpoint:
         while True:
             request = urllib.request.Request(join(self._url, path), body, headers, method=method)
             try:
-                return self._attempt(request, min(max(deadline - time.monotonic(), 1), 60), limit)
+                return self._attempt(request, min(max(deadline - time.monotonic(), 5), 60), limit)
             except UnavailableError as error:
                 left = deadline - time.monotonic()
                 if left <= 0 or error.retry_after > left:

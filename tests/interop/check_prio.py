@@ -1,0 +1,141 @@
+"""Poplar against libprio-rs. This needs Rust, so pytest runs it only when it is named:
+
+pytest tests/interop/check_prio.py
+"""
+
+import os
+import random
+import time
+from collections import Counter
+
+import pytest
+
+from poplar import AggParam, Aggregator, Client, Poplar1
+from poplar.protocol.query import Query
+from poplar.protocol.threshold import Threshold
+from poplar.service import dap, hpke
+from tests.interop.prio import Peer, PeerError
+from tests.service.harness import Deployment
+from tests.service.scripted import Pair
+
+CTX = b"interop"
+unhex = bytes.fromhex
+
+
+@pytest.fixture(scope="module")
+def prio():
+    with Peer() as peer:
+        yield peer
+
+
+def packed(number, bits):
+    return (number << -bits % 8).to_bytes((bits + 7) // 8)
+
+
+def their_shard(prio, bits, measurement, nonce, rand):
+    shares = prio.shard(bits=bits, ctx=CTX, measurement=measurement, nonce=nonce, rand=rand)
+    return unhex(shares[0]), [unhex(share) for share in shares[1:]]
+
+
+def described(task):
+    """A task as a DAP client is told it. Only `task_info` is opaque."""
+    return {
+        "id": task.id,
+        "info": task.configuration[1 : 1 + task.configuration[0]],
+        "leader": task.leader,
+        "helper": task.helper,
+        "time_precision": task.time_precision,
+        "min_batch_size": task.min_batch,
+        "bits": task.scheme.bits,
+    }
+
+
+@pytest.mark.parametrize("bits", [1, 2, 7, 8, 9, 64, 255, 256, 1000])
+def test_both_make_the_same_report_from_the_same_randomness(prio, backend, bits):
+    draw = random.Random(bits)
+    for _ in range(5):
+        arguments = packed(draw.getrandbits(bits), bits), draw.randbytes(16), draw.randbytes(128)
+        public, inputs = Poplar1(bits).shard(CTX, *arguments)
+        assert (public, list(inputs)) == their_shard(prio, bits, *arguments)
+
+
+@pytest.mark.parametrize("their_id", [0, 1], ids=["prio leads", "prio helps"])
+@pytest.mark.parametrize(("bits", "stride"), [(1, 1), (13, 1), (64, 3), (256, 1)])
+def test_prio_plays_one_aggregator_against_ours(prio, backend, their_id, bits, stride):
+    draw, vdaf, key = random.Random(bits), Poplar1(bits), os.urandom(32)
+    strings = [draw.getrandbits(bits) for _ in range(4)]
+    votes = [strings[0]] * 8 + [strings[1]] * 6 + strings[2:] + [strings[0]] * 2
+    reports = []
+    for number, vote in enumerate(votes):
+        arguments = packed(vote, bits), draw.randbytes(16), draw.randbytes(128)
+        made = their_shard(prio, bits, *arguments) if number % 2 else vdaf.shard(CTX, *arguments)
+        reports.append((arguments[1], made[0], list(made[1])))
+    # The last two cheat: one with a wrong key, one with a wrong correlation at the last level.
+    for (_, _, inputs), place in ((reports[-2], 0), (reports[-1], -32)):
+        share = bytearray(inputs[0])
+        share[place] ^= 1
+        inputs[0] = bytes(share)
+
+    # Our own aggregator in prio's role, whose every message must equal prio's.
+    twin, ours = (Aggregator(vdaf, agg_id, key, CTX) for agg_id in (their_id, 1 - their_id))
+    shares = []
+    for nonce, public, inputs in reports:
+        twin.add(nonce, public, inputs[their_id])
+        ours.add(nonce, public, inputs[1 - their_id])
+        shares.append({"nonce": nonce, "public_share": public, "input_share": inputs[their_id]})
+    prio.start(bits=bits, agg_id=their_id, verify_key=key, ctx=CTX, shares=shares)
+
+    heavy, length = {0: len(votes)}, 0
+    while length < bits:
+        step = min(stride, bits - length)
+        length += step
+        prefixes = [parent << step | tail for parent in heavy for tail in range(1 << step)]
+        param = AggParam(length - 1, [packed(prefix, length) for prefix in prefixes])
+
+        first, their_first = ours.sketch(param), unhex(prio.sketch(param=param.encode()))
+        assert their_first == twin.sketch(param)
+        second, their_second = ours.check(their_first), unhex(prio.check(peer=first))
+        assert their_second == twin.check(first)
+        share, (their_share, rejected) = ours.finish(their_second), prio.finish(peer=second)
+        assert unhex(their_share) == twin.finish(second)
+        assert set(map(unhex, rejected)) == set(ours.rejected)
+
+        counts = prio.unshard(peer=share)
+        assert counts == list(vdaf.unshard(param, [share, unhex(their_share)], len(votes)))
+        heavy = {prefix: n for prefix, n in zip(prefixes, counts, strict=True) if n >= 5}
+
+    assert set(ours.rejected) == {nonce for nonce, _, _ in reports[-2:]}
+    assert heavy == {vote: n for vote, n in Counter(votes[:-2]).items() if n >= 5}
+
+
+@pytest.mark.parametrize("agg_id", [0, 1])
+def test_rust_opens_what_our_client_uploads(prio, tmp_path, agg_id):
+    with Pair(tmp_path, max_bytes=31) as pair:
+        Client(pair.path).submit("example.org")
+    body, key, task = pair.uploads[0].body, pair.keys[agg_id], described(pair.task)
+    (report,) = dap.decode_reports(body)
+    assert prio.open(task=task, agg_id=agg_id, secret=key.secret, report=body) == {
+        "nonce": report.metadata.id.hex(),
+        "public_share": report.public_share.hex(),
+        "input_share": hpke.open_share(
+            pair.task, key, agg_id, report.share(agg_id), time.time()
+        ).hex(),
+    }
+    with pytest.raises(PeerError):
+        prio.open(task=task | {"min_batch_size": 1}, agg_id=agg_id, secret=key.secret, report=body)
+
+
+def test_our_servers_count_what_rust_uploads(prio, tmp_path):
+    with Deployment(tmp_path, Query(threshold=Threshold.parse(3)), min_batch=5) as deployment:
+        deployment.start()
+        lists = [server.request("GET", "/hpke_config").body for server in deployment.servers]
+        task, hour = described(deployment.task), int(time.time()) // 3600
+        body = b""
+        for text in [b"example.org"] * 4 + [b"rust"] * 2 + [b"rare"]:
+            padded = (text + b"\x01").ljust(32, b"\0")
+            body += unhex(prio.seal(task=task, config_lists=lists, measurement=padded, time=hour))
+        answer = deployment.upload(body)
+        assert (answer.status, answer.body) == (200, b"")
+        deployment.submit(["rust"])
+        result = deployment.collect()
+    assert (result.counts, result.rejected) == ({"example.org": 4, "rust": 3}, 0)
