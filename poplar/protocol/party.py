@@ -4,13 +4,15 @@ A collection is a sequence of steps, each of which ends when both shares of it a
 aggregator releases a message, it journals what the message depends on, so that a retry gets the
 same bytes and a changed retry is refused, across restarts too. The records of step k:
 
+    k/view    SHA-256 of the query, the verify key, the number of live reports and the candidates
     k/first   SHA-256 of the peer's first round
     k/share   SHA-256 of the peer's second round, the reports dropped, and our (noised) share
     k/peer    the peer's share
 
-The candidates and the live reports follow from the records of the steps before. `start` ties the
-journal to one query and batch size, `abort` holds the cause of an abort, and `end` says that the
-helper has the last share.
+The candidates and the live reports follow from the records of the steps before. They are pinned all
+the same: if an upgrade or a new verify key changed them, a second first round under the same masks
+would name every client's prefix. `start` holds the journal's version and ties it to one query and
+batch size, `abort` holds the cause of an abort, and `end` says that the helper has the last share.
 """
 
 import hashlib
@@ -37,6 +39,9 @@ _JOURNAL_VERSION = b"\x01"
 class Limits:
     min_batch: int = 0
     max_rejected: Fraction = Fraction(1)
+
+
+_NO_LIMITS = Limits()
 
 
 class Journal(Protocol):
@@ -84,7 +89,10 @@ class _Step:
 
 
 class Party:
-    """What the leader and the helper have in common. `load` is called when reports are needed."""
+    """What the leader and the helper have in common.
+
+    `load` is called when reports are first needed, and again if a stale retry has spent them.
+    """
 
     def __init__(
         self,
@@ -93,7 +101,7 @@ class Party:
         reports: int,
         load: Callable[[], Batch],
         *,
-        limits: Limits = Limits(),  # noqa: B008, RUF100
+        limits: Limits = _NO_LIMITS,
         journal: Journal | None = None,
     ) -> None:
         if reports < limits.min_batch:
@@ -102,7 +110,8 @@ class Party:
             )
         query.check_batch(reports)
         self._scheme, self._limits, self._journal, self._load = query.scheme, limits, journal, load
-        self._setting = query.fingerprint() + reports.to_bytes(8, "big")
+        key_digest = hashlib.sha256(verify_key).digest()
+        self._setting = query.fingerprint() + key_digest + reports.to_bytes(8, "big")
         self._search = query.search(reports, verify_key)
         self._live = np.ones(reports, np.bool_)
         self._alive = reports
@@ -115,7 +124,7 @@ class Party:
         # Both shares of the step before, for the leader to send and the helper to recognise.
         self._previous_share = self._previous_peer = b""
 
-        self._pin("start", _JOURNAL_VERSION + self._setting, "query or batch")
+        self._pin("start", _JOURNAL_VERSION + self._setting, "query, verify key or batch")
         if (cause := self._recall("abort")) is not None:
             raise AbortError(cause.decode())
         self._noise = query.noise(reports)
@@ -216,6 +225,7 @@ class Party:
             self._abort(str(error))
         record = self._recall(f"{number}/share")
         self._step = _Step(number, ask, None if record is None else _Release.decode(record))
+        self._pin(f"{number}/view", self._view(), "list of candidates")
 
     def _first_round(self, ask: Count) -> bytes:
         if self._step.first is None:
@@ -238,7 +248,7 @@ class Party:
         self._scheme.codec(ask.param).check(peer_second, self._alive, "the second round")
 
     def _aggregate_share(self, ask: Count, peer_second: bytes) -> bytes:
-        """Rule: one share only, as two would differ by the dropped reports, or average out noise."""
+        """Rule: one share only, as two would show dropped reports, or average out the noise."""
         step, digest = self._step, self._digest(peer_second)
         if step.release is not None and (
             step.release.peer_digest != digest.ljust(32, b"\0")

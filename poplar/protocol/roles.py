@@ -5,7 +5,9 @@ the helper derives the candidates, so both sides then sketch at the same time. T
 both of the leader's rounds, and brings back the helper's second round and aggregate share.
 
 A ProtocolError or DecodeError refuses a message, and the right one may still follow. An AbortError
-ends the collection. After any other error, close the role and make a new one from its journal.
+ends the collection. The leader's share in a BEGIN counts as given even if the rest of the message
+is refused, so that it cannot try another. After any other error, close the role and make a new one
+from its journal.
 """
 
 from poplar.errors import DecodeError, ProtocolError
