@@ -8,6 +8,7 @@ import json
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -63,6 +64,16 @@ class Collection:
                 self._attempt.cancel()
             self.trouble.hurry()
 
+    def obstacle(self, batch: BatchRecord) -> Trouble:
+        """What an unfinished batch is waiting for, if anything."""
+        forwarding = self._store.forwarded < batch.stop and not self._may_stop_short(batch)
+        return self._forwarder.trouble if forwarding else self.trouble
+
+    def _may_stop_short(self, batch: BatchRecord) -> bool:
+        """Only a collection frees a full helper's disk, so the batch is then what it has."""
+        enough = self._store.forwarded - batch.start >= self._node.task.min_batch
+        return enough and self._forwarder.helper_is_full
+
     async def run(self) -> None:
         while True:
             batch = self._store.current
@@ -90,7 +101,12 @@ class Collection:
         """Agree with the helper on the reports that both could open."""
         store = self._store
         while store.forwarded < batch.stop:
-            await self._forwarder.advanced.wait()
+            if self._may_stop_short(batch):
+                stop = store.forwarded
+                cut = partial(store.update, batch.id, stop=stop, reports=stop - batch.start)
+                batch = await self._call(cut)
+            else:
+                await self._forwarder.advanced.wait(0.25)
         body = batch.stop.to_bytes(8) + await self._call(store.labels, batch.start, batch.stop)
         size = (batch.reports + 7) // 8
         try:
@@ -177,4 +193,4 @@ class Collection:
     async def _tell(self, batch: BatchRecord) -> None:
         cause = (batch.error or "").encode()[:1000]
         await self._link.insist("POST", f"batches/{batch.id}/abort", cause, 0, self.trouble)
-        await self._call(lambda: self._store.update(batch.id, owed=False))
+        await self._call(partial(self._store.update, batch.id, owed=False))

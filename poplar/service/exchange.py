@@ -15,7 +15,7 @@ from poplar.service.dap import Problem
 
 MAX_REPORTS_BODY = 16 << 20  # an upload, or shares on their way to the helper
 IDLE = 10.0  # seconds for a handshake, for a request's headers, and between parts of its body
-MIN_RATE = 4096  # bytes a second that a body must average, beyond a start of IDLE seconds
+MIN_RATE = 4096  # bytes a second, which a body may not fall IDLE seconds behind
 HEARTBEAT = 5.0
 PIECE = 256 << 10
 
@@ -23,6 +23,7 @@ BINARY_TYPE = "application/octet-stream"
 WORKING, ANSWER, REFUSAL = b"\0", b"\1", b"\2"  # how the parts of the helper's answers begin
 
 ABORTED = "urn:poplar:error:aborted"
+NO_ROOM = "urn:poplar:error:no-room"
 BATCH_MISMATCH = dap.ERROR_URN + "batchMismatch"
 BATCH_OVERLAP = dap.ERROR_URN + "batchOverlap"
 INVALID_BATCH_SIZE = dap.ERROR_URN + "invalidBatchSize"
@@ -45,7 +46,9 @@ def problem_of(error: Exception) -> Problem:
         return Problem(409, str(error), STEP_MISMATCH)
     if isinstance(error, PoplarError):
         log.error("%s", error)
-        return Problem(507 if isinstance(error, ResourceError) else 500, str(error))
+        if isinstance(error, ResourceError):
+            return Problem(507, str(error), NO_ROOM)
+        return Problem(500, str(error))
     log.error("a request failed", exc_info=error)
     return Problem(500, "internal error")
 
@@ -87,24 +90,26 @@ def _digest(token: str) -> bytes:
 async def read_body(
     request: web.Request, limit: int, charge: Callable[[int], None] | None = None
 ) -> bytes:
-    """The body, unless it is too large or too slow. `charge` hears the size of each part."""
+    """The body, unless it is too large or too slow. `charge` hears the size so far."""
     too_large = Problem(413, f"the body is over the limit of {limit:,} bytes")
     if (request.content_length or 0) > limit:
         raise too_large
     if request.headers.get("Content-Encoding", "identity").lower() != "identity":
         raise Problem(415, "the body must not be compressed")
     clock = asyncio.get_running_loop().time
-    began, size, parts = clock(), 0, []
+    deadline, size, parts = clock() + IDLE, 0, []
     try:
-        async with asyncio.timeout(IDLE) as timeout:
+        async with asyncio.timeout_at(deadline) as timeout:
             async for part in request.content.iter_any():
                 size += len(part)
                 if size > limit:
                     raise too_large
                 if charge:
-                    charge(len(part))
+                    charge(size)
                 parts.append(part)
-                timeout.reschedule(IDLE + min(clock(), began + size / MIN_RATE))
+                # A quick start earns no more time than IDLE, or it could hold its memory for hours.
+                deadline = min(deadline + len(part) / MIN_RATE, clock() + IDLE)
+                timeout.reschedule(deadline)
     except TimeoutError:
         raise Problem(408, "the body came too slowly") from None
     except (OSError, HttpProcessingError, web.RequestPayloadError):

@@ -2,8 +2,10 @@
 
 import asyncio
 
+from poplar.errors import ResourceError
 from poplar.service import dap
-from poplar.service.exchange import log
+from poplar.service.dap import Problem
+from poplar.service.exchange import NO_ROOM, log
 from poplar.service.link import Link, Signal, Trouble
 from poplar.service.opening import encode_forward, sealed_size
 from poplar.service.store import Store
@@ -11,6 +13,10 @@ from poplar.service.task import Task
 
 _BODY = 12 << 20  # about; one report if that is larger. Within the helper's MAX_REPORTS_BODY.
 _LINGER = 0.05  # seconds for a trickle of uploads to gather into one request
+
+
+class _HelperFullError(ResourceError):
+    pass
 
 
 class Forwarder:
@@ -25,15 +31,21 @@ class Forwarder:
     async def run(self) -> None:
         store = self._store
         while True:
-            if store.forwardable == store.forwarded:
+            if store.forwardable <= store.forwarded:
                 await self.more.wait()
                 continue
             if store.forwardable < store.forwarded + self._most:
                 await asyncio.sleep(_LINGER)
             try:
                 await self._drain()
+            except Problem as problem:
+                await self.trouble.pause(_HelperFullError(f"the helper has no room: {problem}"))
             except Exception as error:
                 await self.trouble.pause(error)
+
+    @property
+    def helper_is_full(self) -> bool:
+        return isinstance(self.trouble.error, _HelperFullError)
 
     async def _drain(self) -> None:
         """One request at a time, so that the order is kept; the next is made meanwhile."""
@@ -46,7 +58,9 @@ class Forwarder:
                 ahead = asyncio.ensure_future(asyncio.to_thread(self._encode, stop))
                 ahead.add_done_callback(lambda done: done.cancelled() or done.exception())
             limit = 17 * (stop - start)
-            answer = await self._link.insist("PUT", f"shares/{start}", body, limit, self.trouble)
+            answer = await self._link.insist(
+                "PUT", f"shares/{start}", body, limit, self.trouble, [NO_ROOM]
+            )
             if errors := dap.decode_errors(answer):
                 log.warning("the helper refused %d reports: %s", len(errors), errors[0][1].name)
             await asyncio.to_thread(store.mark_forwarded, stop)

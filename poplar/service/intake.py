@@ -15,6 +15,9 @@ from poplar.service.opening import Accepted, Opened
 from poplar.service.store import Store
 
 MAX_HELD = 64 << 20  # bytes of bodies between their arrival and their commit
+# Bytes of each body that do not count, so that bulk senders cannot shut out single reports. The
+# limit on connections bounds their sum.
+ALLOWANCE = 32 << 10
 
 
 class _Waiting(NamedTuple):
@@ -45,10 +48,11 @@ class Intake:
         def charge(size: int) -> None:
             # By bytes received, not declared, so that a header alone reserves nothing.
             nonlocal held
-            if self._held + size > MAX_HELD:
+            more = max(size - ALLOWANCE, 0) - held
+            if self._held + more > MAX_HELD:
                 raise Problem(503, "too many uploads at once")
-            self._held += size
-            held += size
+            self._held += more
+            held += more
 
         loop = asyncio.get_running_loop()
         try:

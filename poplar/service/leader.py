@@ -133,11 +133,8 @@ class LeaderServer:
         return self._store.batches[batch_id]
 
     def _describe(self, batch: BatchRecord) -> dict[str, Any]:
-        closing, done = batch.state == State.CLOSING, batch.state == State.DONE
+        done, trouble = batch.state == State.DONE, self._collection.obstacle(batch)
         role = self.node.role if batch.state == State.RUNNING else None
-        trouble = self._collection.trouble
-        if closing and not trouble.error:
-            trouble = self._forwarder.trouble
         error = batch.error if batch.ended else trouble.error
         return {
             "id": batch.id,

@@ -118,7 +118,6 @@ class Link:
                 data = await self._attempt(method, path, body, limit)
             except Problem as problem:
                 if problem.type in final:
-                    trouble.over()
                     raise
                 kind = UnavailableError if problem.status in _PASSING else PoplarError
                 await trouble.pause(kind(f"{self._name} refused: {problem}"))

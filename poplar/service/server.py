@@ -172,7 +172,8 @@ def _application(server: LeaderServer | HelperServer) -> web.Application:
         if base:
             router.add_get(base + path, show)
     router.add_get(base + "/hpke_config", hpke_config, name="hpke_config")
-    for route in server.routes:
-        path = base + "/tasks/{task}" + route.path
-        router.add_route(route.method, path, route.handler, **route.kwargs)
+    under = base + "/tasks/{task}"
+    router.add_routes(
+        web.route(r.method, under + r.path, r.handler, **r.kwargs) for r in server.routes
+    )
     return application

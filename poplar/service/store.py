@@ -233,9 +233,9 @@ class Store:
             self._erase()
         return batch
 
-    def update(self, batch_id: int, **changes: Any) -> None:
+    def update(self, batch_id: int, **changes: Any) -> BatchRecord:
         with self._lock:
-            self._save(replace(self.batches[batch_id], **changes))
+            return self._save(replace(self.batches[batch_id], **changes))
 
     def get(self, name: str) -> bytes | None:
         """An entry that `end` was given, or "note/" and the name of a note."""

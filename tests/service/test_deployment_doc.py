@@ -69,6 +69,6 @@ def test_the_stated_limits_are_the_real_ones():
         "Upload bodies in memory at once": f"{intake.MAX_HELD >> 20} MiB",
         "Open connections": f"{listener.MAX_CONNECTIONS:,}",
         "A pause in a body": f"{exchange.IDLE:.0f} s",
-        "after its first 10 s": f"{exchange.MIN_RATE >> 10} KiB/s",
+        "A body's speed": f"{exchange.MIN_RATE >> 10} KiB/s",
     }.items():
         assert f"{limit} | {value}" in PAGE

@@ -3,6 +3,7 @@
 import resource
 import shutil
 import subprocess
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -61,6 +62,21 @@ def test_a_filling_disk_refuses_uploads_while_they_can_still_be_collected(tmp_pa
         assert deployment.upload(body)[::2] == (200, b"")
 
 
+def test_a_full_helper_is_emptied_by_batches_of_what_it_has(tmp_path):
+    with Deployment(
+        tmp_path, Query(threshold=QUERY.threshold, stride=4), min_batch=5
+    ) as deployment:
+        on_small_disk(deployment.helper, "12m")
+        deployment.start().submit("a" * 200)
+        deployment.settle()
+        deployment.submit("b" * 300)
+        until(lambda: "no room" in (deployment.status()["helper_error"] or ""))
+        counts = Counter(deployment.collect().counts)
+        assert deployment.status()["pending"] == 500 - counts.total() > 0
+        counts.update(deployment.collect().counts)
+        assert counts == {"a": 200, "b": 300}
+
+
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs prlimit")
 def test_writes_that_fail_half_way_harm_nothing(tmp_path):
     def limit(server, size):
@@ -83,11 +99,12 @@ def test_writes_that_fail_half_way_harm_nothing(tmp_path):
         assert deployment.upload(body).status == 200
         with pytest.raises(PoplarError, match=r"held up: the helper .* cannot write"):
             deployment.collect()
-        limit(helper, unlimited)
-        deployment.settle()
         leader.kill()
+        limit(helper, unlimited)
         leader.start()
-        assert deployment.collect().counts == {"a": 5, "b": 3}
+        assert deployment.collect().counts == {"a": 5}
+        deployment.submit("cc")
+        assert deployment.collect().counts == {"b": 3}
 
 
 @pytest.mark.parametrize("role", ["leader", "helper"])

@@ -161,9 +161,10 @@ def test_bodies_in_memory_are_bounded_and_the_room_comes_back(live):
             connection = stack.enter_context(connect(live.leader))
             connection.sendall(upload_head(live, f"Content-Length: {size}") + bytes(size - 1))
         report = sealed(live).encode()
-        until(lambda: live.upload(report).status == 503)
-        assert live.upload(report).headers["Retry-After"] == "1"
-    until(lambda: live.upload(report).status == 200)
+        bulk = report * (8 * intake.ALLOWANCE // len(report))
+        until(lambda: live.upload(bulk).headers["Retry-After"] == "1")
+        assert (live.upload(bulk).status, live.upload(report).status) == (503, 200)
+    until(lambda: live.upload(bulk).status == 200)
 
 
 def test_slow_senders_are_cut_off_while_others_are_served(live):
@@ -189,8 +190,8 @@ def test_slow_senders_are_cut_off_while_others_are_served(live):
         (None, b"", b""),  # no handshake
         (b"", b"", b""),  # no request
         (b"GET /healthz HTTP/1.1\r\nSlow: ", b"x", b""),
-        (body + bytes(500_000), b"", b"HTTP/1.1 408"),
-        (body, b"x", b"HTTP/1.1 408"),
+        (body, b"", b"HTTP/1.1 408"),
+        (body + bytes(500_000), b"x", b"HTTP/1.1 408"),
     ]
     with ThreadPoolExecutor(len(cases)) as pool:
         words = [pool.submit(last_words, start, drip) for start, drip, _ in cases]
