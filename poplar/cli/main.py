@@ -60,11 +60,15 @@ class _Poplar(click.Group):
 def _print_version(ctx: click.Context, _param: click.Parameter, wanted: bool) -> None:
     if not wanted or ctx.resilient_parsing:
         return
-    from importlib.metadata import version
+    from importlib.metadata import PackageNotFoundError, version
 
     from poplar.crypto.core import backend
 
-    click.echo(f"poplar {version('poplar-heavy-hitters')} (back end: {backend()})")
+    try:
+        release = version("poplar-heavy-hitters")
+    except PackageNotFoundError:
+        release = "from a source tree"
+    click.echo(f"poplar {release} (back end: {backend()})")
     ctx.exit()
 
 
