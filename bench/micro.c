@@ -37,13 +37,14 @@ static double now(void) {
 static uint8_t *filled(size_t size) {
     uint8_t *bytes = aligned_alloc(64, round_up(size + 1, 64));
     if (!bytes) abort();
-    for (size_t i = 0; i < size; i++) bytes[i] = (uint8_t)(rand() & (i % 8 == 7 ? 0x3f : 0xff));
+    for (size_t i = 0; i < size; i += 8) store64(bytes + i, (i + 1) * 0x9e3779b97f4a7c15 >> 2);
     return bytes;
 }
 
 static void measure_fields(void) {
     uint8_t *a = filled(32 * ELEMENTS), *b = filled(32 * ELEMENTS), *out = filled(32 * ELEMENTS);
-#define FIELD(name, call, field) MEASURE("scalar", name, (call(field, a, b, ELEMENTS, out), ELEMENTS))
+#define FIELD(name, call, field)                                                                   \
+    MEASURE("scalar", name, (call(field, a, b, ELEMENTS, out), ELEMENTS))
     FIELD("Field64 addition", poplar_field_add, POPLAR_FIELD64);
     FIELD("Field64 multiplication", poplar_field_mul, POPLAR_FIELD64);
     FIELD("Field255 addition", poplar_field_add, POPLAR_FIELD255);
@@ -88,7 +89,7 @@ static void measure_level(batch *b, const char *name, uint32_t level, size_t wid
         .steps = 1,
         .plan = plan,
         .capacity = REPORTS,
-        .count = REPORTS,
+        .count = level + 1 < BITS ? REPORTS : 16,
         .live = memset(filled(REPORTS), 1, REPORTS),
         .heads = b->heads,
         .rows = b->rows + REPORTS * poplar_row_offset(&b->scheme, level),
@@ -102,7 +103,7 @@ static void measure_level(batch *b, const char *name, uint32_t level, size_t wid
         .first = filled(96 * REPORTS),
         .correlations = filled(64 * REPORTS),
     };
-    MEASURE(b->scheme.backend->name, name, (poplar_level(&b->scheme, &job), REPORTS * width));
+    MEASURE(b->scheme.backend->name, name, (poplar_level(&b->scheme, &job), job.count * width));
 }
 
 static void measure_reports(const poplar_backend *backend) {

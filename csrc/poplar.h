@@ -160,12 +160,11 @@ void poplar_well_formed(const poplar_scheme *scheme, size_t n, const uint8_t *pu
 
 /* ---- The level kernel ----
  *
- * It works on a block of reports, whose capacity is a multiple of POPLAR_BLOCK_UNIT. A block has
- *   heads: for each report, its keys and its place in its correlation stream;
- *   rows:  for each level, what every report needs there;
- *   nodes: for each report, the tree nodes of the last level that was evaluated.
- * All three, and the scratch space, are aligned to 8 bytes (64 is faster). Their layout belongs to
- * the back end, so they are never a stored format. */
+ * It works on a block of reports, whose capacity is a multiple of POPLAR_BLOCK_UNIT below 2^32. A
+ * block has heads: for each report, its keys and its place in its correlation stream; rows:  for
+ * each level, what every report needs there; nodes: for each report, the tree nodes of the last
+ * level that was evaluated. Heads and nodes are aligned to 64 bytes, and rows and the scratch space
+ * to 8. Their layout belongs to the back end, so they are never a stored format. */
 
 #define POPLAR_BLOCK_UNIT 8
 #define POPLAR_HEAD_SIZE 304

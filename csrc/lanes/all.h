@@ -9,7 +9,8 @@
  *   void aes_encrypt(const round_keys *, blocks x[WAYS])
  *
  * With AES instructions, aes_hardware.h supplies the last three. The includer may also define
- * ADD_IF_LESS (for less), MADD52_LOW and MADD52_HIGH (see field.h), and the macros of keccak.h. */
+ * ADD_IF_LESS (for less), MADD52_LOW and MADD52_HIGH (see field64.h), and the macros of keccak.h.
+ */
 #include "vec.h"
 
 INLINE vec splat(uint64_t word) { return (vec){0} + word; }
@@ -24,7 +25,8 @@ INLINE void put_lane(blocks *b, size_t lane, block value) {
 
 /* The order matters: each file builds on those before it. */
 // clang-format off
-#include "field.h"
+#include "field64.h"
+#include "field255.h"
 #include "sponge.h"
 #include "hash.h"
 #include "generate.h"

@@ -35,7 +35,7 @@ typedef struct {
     head *head;
     vec live; /* As masks. */
     round_keys extend_keys, convert_keys;
-    const vec *row;
+    const row_vec *row;
     nodes nodes;
 } group;
 

@@ -109,7 +109,7 @@ static void sketch_inner(group *g) {
     }
 
     uint8_t *first = g->first, *correlations = g->correlations;
-    const vec *correlation = g->row + ROW_INNER_CORRELATION;
+    const row_vec *correlation = g->row + ROW_INNER_CORRELATION;
     EACH_LANE (lane) {
         if (!g->live[lane]) continue;
         for (size_t i = 0; i < 3; i++, first += 8) store64(first, share[i][lane]);

@@ -1,13 +1,14 @@
-/* The last level of one group: TurboSHAKE in the lanes, and Field255 one report at a time.
+/* The last level of one group: values from TurboSHAKE, and the sketch in Field255.
  *
  * Field255 draws are not resampled here. One in 2^250 would be, so no one can find such a case. */
 
-INLINE f255 lane_element(const vec words[4], size_t lane) {
-    return f255_from_words(words[0][lane], words[1][lane], words[2][lane], words[3][lane]);
-}
+/* A candidate's votes, added over the reports without carrying. */
+typedef uint64_t leaf_sum[LIMBS];
 
-INLINE void squeeze_words(sponges *s, vec *out, size_t n) {
-    for (size_t i = 0; i < n; i++) out[i] = squeeze(s);
+INLINE void squeeze_element(sponges *s, v255 *out) {
+    vec words[4];
+    UNROLL for (size_t i = 0; i < 4; i++) words[i] = squeeze(s);
+    v255_from_words(out, words);
 }
 
 /* Leaves `s` at the value of leaf i: the draft's convert(), or the bound leaf. */
@@ -27,16 +28,16 @@ static void start_leaf(const group *g, size_t i, sponges *s) {
     s->at = bound ? 0 : POPLAR_SEED_SIZE / 8; /* convert() draws a next seed first. */
 }
 
-static void put_leaf_shares(group *g, f255 z[LANES][3]) {
+static void put_leaf_shares(group *g, const v255 z[3]) {
     sponges stream;
-    vec masks[3][4];
+    v255 masks[3];
     start_masks(&stream, &g->masks_start, g->head, g->job->agg_id);
-    for (size_t i = 0; i < 3; i++) squeeze_words(&stream, masks[i], 4);
+    for (size_t i = 0; i < 3; i++) squeeze_element(&stream, &masks[i]);
     for (size_t lane = 0; lane < LANES; lane++) {
         if (!g->live[lane]) continue;
         for (size_t i = 0; i < 3; i++, g->first += POPLAR_FIELD255) {
-            f255 total = element_negate_if(POPLAR_FIELD255, z[lane][i], g->job->agg_id);
-            f255_store(g->first, f255_add(lane_element(masks[i], lane), total));
+            f255 total = element_negate_if(POPLAR_FIELD255, v255_lane(&z[i], lane), g->job->agg_id);
+            f255_store(g->first, f255_add(v255_lane(&masks[i], lane), total));
         }
         for (size_t i = 0; i < LEAF_PAIR / 8; i++, g->correlations += 8) {
             store64(g->correlations, g->row[ROW_LEAF_CORRELATION + i][lane]);
@@ -44,37 +45,45 @@ static void put_leaf_shares(group *g, f255 z[LANES][3]) {
     }
 }
 
-static void evaluate_leaves(group *g) {
+/* Sums gain under 2^27 a term, and have fewer than 2^32 terms. */
+NOINLINE void evaluate_leaves(group *g) {
+    const vec all = ~splat(0);
     int sketch = g->job->task == POPLAR_SKETCH;
-    f255 *sums = g->sums, corrections[LANES][2], z[LANES][3] = {{{{0}}}};
+    leaf_sum *sums = g->sums;
+    v255 corrections[2], z[3] = {{{{0}}}};
     sponges leaf, verify;
-    for (size_t lane = 0; lane < LANES; lane++) {
-        corrections[lane][0] = lane_element(g->row + ROW_VALUES, lane);
-        corrections[lane][1] = lane_element(g->row + ROW_VALUES + 4, lane);
-    }
+    vec words[2][4];
+    memcpy(words, g->row + ROW_VALUES, sizeof words);
+    for (size_t i = 0; i < 2; i++) v255_from_words(&corrections[i], words[i]);
     start_verify_rand(g, &verify);
 
     for (size_t i = 0; i < g->job->width; i++) {
-        vec control = control_of(g->nodes, i), randomness[4] = {{0}};
+        vec control = control_of(g->nodes, i);
+        v255 vote, authenticator, r;
         start_leaf(g, i, &leaf);
-        const vec *drawn = leaf.state + leaf.at;
-        if (sketch) squeeze_words(&verify, randomness, 4);
-        for (size_t lane = 0; lane < LANES; lane++) {
-            if (!g->live[lane]) continue;
-            uint64_t corrects = mask_of(control[lane] & 1);
-            f255 vote =
-                f255_add(lane_element(drawn, lane), f255_and(corrections[lane][0], corrects));
-            sums[i] = f255_add(sums[i], vote);
-            if (!sketch) continue;
-            f255 r = lane_element(randomness, lane), scaled = f255_mul(vote, r);
-            f255 authenticator =
-                f255_add(lane_element(drawn + 4, lane), f255_and(corrections[lane][1], corrects));
-            z[lane][0] = f255_add(z[lane][0], scaled);
-            z[lane][1] = f255_add(z[lane][1], f255_mul(scaled, r));
-            z[lane][2] = f255_add(z[lane][2], f255_mul(authenticator, r));
+        v255_from_words(&vote, leaf.state + leaf.at);
+        v255_add(&vote, &corrections[0], control);
+        UNROLL for (size_t k = 0; k < LIMBS; k++) {
+            vec counted = vote.limb[k] & g->live;
+            uint64_t total = sums[i][k];
+            EACH_LANE(lane) total += counted[lane];
+            sums[i][k] = total;
+        }
+        if (!sketch) continue;
+        v255_from_words(&authenticator, leaf.state + leaf.at + 4);
+        v255_add(&authenticator, &corrections[1], control);
+        squeeze_element(&verify, &r);
+        for (size_t k = 0; k < 3; k++) { /* vote * r, vote * r^2, authenticator * r */
+            v255 *term = k < 2 ? &vote : &authenticator;
+            v255_mul(term, term, &r);
+            v255_add(&z[k], term, all);
         }
     }
     if (sketch) put_leaf_shares(g, z);
+}
+
+static element leaf_total(const group *g, size_t i) {
+    return f255_from_limbs(((leaf_sum *)g->sums)[i]);
 }
 
 static void xor_masked(uint8_t *restrict out, const uint8_t *restrict in, size_t size,

@@ -21,7 +21,7 @@ INLINE void prefetch_head(const head *h) {
 
 static void add_totals(const group *g, poplar_group field) {
     for (size_t i = 0; i < g->job->width; i++) {
-        element total = field == POPLAR_FIELD64 ? inner_total(g, i) : ((const f255 *)g->sums)[i];
+        element total = field == POPLAR_FIELD64 ? inner_total(g, i) : leaf_total(g, i);
         total = element_negate_if(field, total, g->job->agg_id);
         element_put(field, g->job->sum, i,
                     element_add(field, element_get(field, g->job->sum, i), total));
@@ -36,7 +36,7 @@ static void evaluate_level(const poplar_scheme *scheme, const poplar_level_job *
     g.spare_nodes = (vec *)round_up((uintptr_t)job->scratch, 64);
     g.parents = (parent *)(g.spare_nodes + nodes_words(job->width + 1));
     g.sums = g.parents + round_up(job->width, WAYS);
-    size_t sums_size = job->width * (leaf ? sizeof(f255) : sizeof(lazy_sum));
+    size_t sums_size = job->width * (leaf ? sizeof(leaf_sum) : sizeof(lazy_sum));
     size_t used = (size_t)((uint8_t *)g.sums - job->scratch) + sums_size;
     BOUND(used <= poplar_level_scratch_size(job->width));
     memset(g.sums, 0, sums_size);

@@ -5,7 +5,8 @@
 #include "../element.h"
 #include "../tree.h"
 
-typedef uint64_t vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef uint64_t vec __attribute__((vector_size(8 * LANES)));
+typedef uint64_t row_vec __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef uint32_t vec32 __attribute__((vector_size(8 * LANES)));
 
 /* A 128-bit block for each report. */

@@ -61,7 +61,7 @@ INLINE void grow_children(group *g, const uint32_t *list, size_t n, vec correcti
 /* Points g->row at the group's part of a row, and returns where the next level's row starts. */
 INLINE const uint8_t *enter_row(group *g, const uint8_t *row, uint32_t level, vec *corrections) {
     size_t size = 8 * row_words(g->scheme, level), capacity = g->job->capacity;
-    g->row = (const vec *)(const void *)(row + size * g->start);
+    g->row = (const row_vec *)(const void *)(row + size * g->start);
     *corrections = widen_bytes(row + size * capacity + g->start);
     return row + (size + 1) * capacity;
 }
