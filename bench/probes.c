@@ -24,7 +24,7 @@ static size_t probe_aes(size_t repeats) {
         __asm__ volatile("" : : "r"(x), "r"(&keys) : "memory");
         __typeof__(x[0]) registers;
         vec *from = (vec *)x[i % INDEPENDENT], *to = (vec *)registers;
-        UNROLL for (size_t k = 0; k < 2 * WAYS; k++) to[k] = from[k];
+    UNROLL for (size_t k = 0; k < 2 * WAYS; k++) to[k] = from[k];
         ENCRYPT(registers);
         UNROLL for (size_t k = 0; k < 2 * WAYS; k++) from[k] = to[k];
     }
