@@ -10,8 +10,9 @@ from poplar.protocol.prefixes import Counts
 from poplar.protocol.query import MAX_PLAIN_BYTES, Query
 
 # Rough costs for one report, in evaluations. They steer a choice and a progress bar, nothing more.
-LEVEL_COST = 30
-PAYLOAD_BYTE_COST = 0.25
+_LEVEL_COST = 30
+_LEAF_COST = 10
+_PAYLOAD_BYTE_COST = 0.25
 
 _LEADING_ZEROS = np.array([8 - byte.bit_length() for byte in range(256)])
 
@@ -46,16 +47,26 @@ def widths(query: Query, tally: Counter[str]) -> list[int]:
     return result
 
 
+def costs(query: Query, tally: Counter[str], widths: list[int]) -> list[int]:
+    """The cost of each level with these widths, and last that of opening any payloads."""
+    levels = [_LEVEL_COST + width for width in widths]
+    if len(widths) == len(query.levels):
+        levels[-1] *= _LEAF_COST
+    cutoff = query.cutoff(tally.total()) or 1
+    heavy = sum(count >= cutoff for count in tally.values())
+    return [*levels, int(_PAYLOAD_BYTE_COST * query.scheme.payload_size * heavy)]
+
+
 def payload_is_cheaper(max_bytes: int, cutoff: int, tally: Counter[str]) -> bool:
     """Whether the payload scheme would take less time than one level for each bit."""
     heavy = [count for count in tally.values() if count >= cutoff]
-    plain = 8 * (max_bytes + 1) * (LEVEL_COST + 2 * len(heavy))
+    plain = 8 * (max_bytes + 1) * (_LEVEL_COST + 2 * len(heavy))
     followed = sum(min(count, payload.FOLLOWED) for count in heavy)
-    hashed = payload.BITS * LEVEL_COST + 2 * (
+    hashed = payload.BITS * _LEVEL_COST + 2 * (
         hashes.BITS * len(heavy) + payload.TAG_BITS * followed
     )
     # A payload is masked twice and stored, and each opening masks it again.
-    hashed += int(PAYLOAD_BYTE_COST * max_bytes * (3 + len(heavy)))
+    hashed += int(_PAYLOAD_BYTE_COST * max_bytes * (3 + len(heavy)))
     return hashed < plain or max_bytes > MAX_PLAIN_BYTES
 
 

@@ -77,6 +77,9 @@ def _decode(hashed: bytes, symbols: dict[int, Rows], size: int) -> bytes | None:
     words = np.zeros((-(-size // DATA), POSITIONS), np.uint8)
     for position, symbol in symbols.items():
         words[:, position] = symbol
+    # The code is systematic, so most strings need no decoding.
+    if hashes.digest(row := words[:, :DATA].T.tobytes()[:size]) == hashed:
+        return row
     missing = [position for position in range(POSITIONS) if position not in symbols]
     try:
         columns = [_CODEC.decode(bytearray(word), erase_pos=missing)[0] for word in words]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from poplar._extras import require
+from poplar.crypto.kernel import UNIT, capacity_for, scratch_size
 from poplar.errors import InputError, ResourceError
 from poplar.protocol import census, payload, resources
 from poplar.protocol.encodings import BadValue
@@ -17,11 +18,14 @@ from poplar.protocol.threshold import Threshold
 
 T = TypeVar("T")
 
-# What an aggregator holds besides node state: copies of a level's messages, for each report and
-# for each candidate, and its buffers.
-_REPORT_BYTES = 512
+# What an aggregator holds besides each report's state. For each candidate: the copies of a level's
+# prefixes and counts, and each thread's kernel scratch. And blocks of reports on their way to disk.
 _CANDIDATE_BYTES = 256
-_BUFFER_BYTES = 64 << 20
+_BUFFER_BYTES = 96 << 20
+_BLOCK_REPORTS = 2048
+# A distinct string's cost in the tally beyond its text, and how often free memory is looked at.
+_ENTRY_BYTES = 100
+_TALLY_STEP_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
@@ -97,31 +101,43 @@ def _many(values: Iterable[T], name: str) -> Iterable[T]:
 
 def _tally(query: Query, values: Iterable[str]) -> Counter[str]:
     tally: Counter[str] = Counter()
+    held, checked = 0, 0
     for position, value in enumerate(values, 1):
         if type(value) is not str or value not in tally:
             try:
                 value = query.validate(value)
             except InputError as error:
                 raise BadValue("string", position, str(error)) from None
+            held += 0 if value in tally else _ENTRY_BYTES + len(value)
+            if held - checked > _TALLY_STEP_BYTES:
+                checked = held
+                # A growing table is copied, so leave room for more than the next step.
+                if (free := resources.free_memory()) < 2 * _TALLY_STEP_BYTES + 64 * len(tally):
+                    raise ResourceError(
+                        f"the first {position:,} strings take {_size(held)} of memory, and "
+                        f"{_size(free)} is left: use fewer or shorter strings"
+                    )
         tally[value] += 1
     return tally
 
 
-def check_room(job: Job, width: int, memory: int | None, folder: Path) -> None:
+def check_room(job: Job, width: int, threads: int, memory: int | None, folder: Path) -> None:
     """Refuse a job that cannot fit with `width` candidates on its widest level."""
     scheme, reports = job.query.scheme, job.reports
-    state = reports * scheme.state_size(width)
-    spills = memory is not None and state > memory
-    rest = reports * _REPORT_BYTES + width * (_CANDIDATE_BYTES + 4 * scheme.index_size)
-    rest += _BUFFER_BYTES
-    held = 2 * (rest + min(state, memory if memory is not None else state))
-    stored = 2 * (reports * scheme.stored_size + (state if spills else 0))
+    state, least = (reports * scheme.state_size(nodes) for nodes in (width, 0))
+    resident = state if memory is None else min(state, max(memory, least))
+    buffers = max(_BUFFER_BYTES, (2 + threads) * UNIT * scheme.stored_size)
+    buffers += width * (_CANDIDATE_BYTES + 4 * scheme.index_size) + threads * scratch_size(width)
+    # Nodes on disk pass through two buffers for each thread, and lie in two files while they grow.
+    passing = 2 * threads * min(reports, _BLOCK_REPORTS) * (state - least) // max(reports, 1)
+    held = 2 * (resident + buffers + (passing if resident < state else 0))
+    stored = 2 * (capacity_for(reports) * scheme.stored_size + 2 * (state - resident))
     free, free_disk = resources.free_memory(), resources.free_disk(folder)
     smaller = "use fewer candidates" if job.query.is_histogram else "raise the threshold"
     if held > free:
-        spare = (free // 2 - rest) * 9 // 10
+        spare = (free // 2 - buffers - passing) * 9 // 10
         remedy = f"{smaller} or use fewer strings"
-        if spare >= 10**6:
+        if spare >= max(least, 10**6):
             remedy = f"keep node state on disk with --memory {spare // 10**6}MB, {remedy}"
         raise ResourceError(
             f"this job needs {_size(held)} of memory for {reports:,} reports and up to {width:,} "

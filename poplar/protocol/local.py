@@ -17,7 +17,7 @@ from typing import Any, TypeAlias, TypeVar
 from poplar.crypto.scheme import random_rows
 from poplar.errors import InputError, ResourceError
 from poplar.protocol import census, resources
-from poplar.protocol.batch import LocalBatch
+from poplar.protocol.batch import MAX_THREADS, LocalBatch
 from poplar.protocol.encodings import Rows
 from poplar.protocol.job import Job, check_room, prepare
 from poplar.protocol.privacy import Privacy
@@ -32,7 +32,6 @@ T = TypeVar("T")
 Progress: TypeAlias = Callable[[str, float], None]
 
 _CONTEXT = b"poplar one machine"
-_MAX_THREADS = 1024
 # The most report bytes sharded in one call, which cannot be interrupted.
 _CHUNK_BYTES = 8 << 20
 _TICK_SECONDS = 0.1
@@ -122,15 +121,15 @@ def run(
     `progress` is called on this thread, with the stage, "shard" or "aggregate", and the fraction of
     its work that is done. An exception from it, or Ctrl-C, stops the run.
     """
-    check_range("threads", threads, 1, _MAX_THREADS)
+    check_range("threads", threads, 1, MAX_THREADS)
     if memory is not None and (type(memory) is not int or memory < 0):
         raise InputError(f"memory must be a number of bytes, not {memory!r}")
     query, folder = job.query, resources.scratch_folder()
     query.check_batch(job.reports)
     # The census takes memory too, though far less than the reports take disk.
-    check_room(job, 1, memory, folder)
+    check_room(job, 1, threads, memory, folder)
     widths = census.widths(query, job.tally)
-    check_room(job, max(widths), memory, folder)
+    check_room(job, max(widths), threads, memory, folder)
     report = progress or (lambda stage, fraction: None)
     verify_key = secrets.token_bytes(32)
     with ExitStack() as stack:
@@ -195,13 +194,15 @@ def _aggregate(
     job: Job, verify_key: bytes, batches: list[LocalBatch], widths: list[int], progress: Progress
 ) -> Outcome:
     levels = job.query.levels[: len(widths)]
-    costs = [width + census.LEVEL_COST for width in widths]
+    costs = census.costs(job.query, job.tally, widths)
     before, shown = [0, *accumulate(costs)], 0.0
 
     def tick() -> None:
         nonlocal shown
-        at = min(bisect_left(levels, leader.level), len(levels) - 1)
-        shown = max(shown, (before[at] + costs[at] * batches[0].fraction) / before[-1])
+        counted = leader.progress == 1 and job.query.long_strings == "payload"
+        at = len(levels) if counted else min(bisect_left(levels, leader.level), len(levels) - 1)
+        # Between two passes the fraction is still the last one's, which is 1.
+        shown = max(shown, (before[at] + costs[at] * (batches[0].fraction % 1)) / before[-1])
         progress("aggregate", shown)
 
     def lead() -> Outcome:

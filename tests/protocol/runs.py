@@ -25,10 +25,9 @@ def heavy(strings, threshold):
     return {value: count for value, count in Counter(strings).items() if count >= threshold}
 
 
-def search_plainly(query, indices, payloads=None, *, key=bytes(32), noise=lambda count: count):
+def search_plainly(query, indices, payloads=None, *, key=bytes(32), noise=lambda counts: counts):
     """Answer the query's search from the indices themselves: its hits, and the steps it took."""
     rows = [row.tobytes() for row in indices]
-    numbers = Counter(int.from_bytes(row) for row in rows)
     search, steps, answer = query.search(len(rows), key), [], None
     while True:
         try:
@@ -42,10 +41,10 @@ def search_plainly(query, indices, payloads=None, *, key=bytes(32), noise=lambda
                 for leaf in step.leaves
             ]
             continue
-        length, counts = step.param.level + 1, Counter()
-        for number, count in numbers.items():
-            counts[number >> 8 * indices.shape[1] - length] += count
-        answer = [noise(counts[int.from_bytes(p) >> -length % 8]) for p in step.param.prefixes]
+        votes = np.packbits(np.unpackbits(indices, axis=1)[:, : step.param.level + 1], axis=1)
+        text = f"S{votes.shape[1]}"
+        counts = (step.param.array.view(text) == votes.view(text).T).sum(axis=1)
+        answer = noise(counts).tolist()
 
 
 def shard(query, indices, payloads=None):

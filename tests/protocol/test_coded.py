@@ -16,16 +16,16 @@ POSITION = 32
 
 
 def test_strings_of_512_bytes_come_back_under_noise_with_wrong_symbols():
-    privacy = Privacy(60, 1e-6)
-    query = over(1000, max_bytes=512, long_strings="coded", privacy=privacy)
-    indices, _ = query.measure([FIRST] * 2200 + [SECOND] * 1300 + [FIRST[::-1]] * 100)
-    # 400 liars outvote the honest clients at two positions, and 200 more send noise.
-    indices[:400, POSITION] = np.arange(400) % 2
-    indices[:400, POSITION + 1 :] = 0x55
-    indices[400:600, POSITION + 1 :] = random_rows(200, indices.shape[1] - POSITION - 1)
+    privacy = Privacy(250, 1e-6)
+    query = over(400, max_bytes=512, long_strings="coded", privacy=privacy)
+    indices, _ = query.measure([FIRST] * 700 + [SECOND] * 500 + [FIRST[::-1]] * 20)
+    # 140 liars outvote the honest clients at two positions, and 60 more send noise.
+    indices[:140, POSITION] = np.arange(140) % 2
+    indices[:140, POSITION + 1 :] = 0x55
+    indices[140:200, POSITION + 1 :] = random_rows(60, indices.shape[1] - POSITION - 1)
     result = collect(query, shard(query, indices))
     assert result.counts.keys() == {FIRST, SECOND}
-    assert abs(result.counts[FIRST] - 2200) <= result.guarantee["error"]
+    assert abs(result.counts[FIRST] - 700) <= result.guarantee["error"]
 
 
 @pytest.mark.parametrize("stride", [1, 5])

@@ -100,7 +100,7 @@ def test_a_stride_counts_every_nth_level_and_the_last():
 def test_under_noise_a_level_keeps_only_its_heaviest_prefixes():
     query = over(100, max_bytes=1, privacy=Privacy(50, 1e-6))
     indices, _ = query.measure(["z"] * 300)
-    hits, steps = search_plainly(query, indices, noise=lambda count: count + 100)
+    hits, steps = search_plainly(query, indices, noise=lambda counts: counts + 100)
     assert max(len(step.param.prefixes) for step in steps) == 2 * query.most_kept(300) == 6
     assert ("z", 400) in [(hit.value, hit.count) for hit in hits]
 

@@ -91,7 +91,7 @@ def test_a_bad_setting_is_refused_before_a_stream_is_used_up():
 def test_progress_rises_to_one_in_each_stage(monkeypatch):
     monkeypatch.setattr(local, "_TICK_SECONDS", 0.002)
     calls = []
-    job = local.prepare(STRINGS, threshold=1, max_bytes=15)
+    job = local.prepare(STRINGS, threshold=1, max_bytes=7)
     local.run(job, progress=lambda stage, part: calls.append((stage == "aggregate", part)))
     assert calls == sorted(calls)
     assert (False, 1.0) in calls and calls[-1] == (True, 1.0)
@@ -185,6 +185,12 @@ def test_a_job_too_large_for_memory_is_refused_with_a_remedy_that_works(machine)
     megabytes = int(str(error.value).split("--memory ")[1].split("MB")[0])
     with pytest.raises(Started):
         start(papers_job(), memory=megabytes * 10**6)
+
+
+def test_more_distinct_strings_than_memory_holds_are_refused_while_they_are_read(machine):
+    machine(10**8, 40 * GB)
+    with pytest.raises(ResourceError, match=r"the first 6\d strings take 6\d.\d MB"):
+        local.prepare((str(n) + "x" * 10**6 for n in range(200)), threshold=2)
 
 
 @pytest.mark.parametrize(

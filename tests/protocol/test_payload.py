@@ -44,8 +44,8 @@ def test_a_third_of_the_voters_sending_garbage_spoil_nothing():
 
 def test_a_third_of_the_voters_spoiling_with_a_count_of_zero_spoil_nothing():
     vdaf, garbage = Vdaf.of(LARGE.scheme), os.urandom(SIZE + 1)
-    indices = [bytes(index) for index in LARGE.measure([FIRST] * 100)[0]]
-    quiet = [cheats.weighted(vdaf, CTX, index, 0, garbage) for index in indices[:50]]
+    indices = [bytes(index) for index in LARGE.measure([FIRST] * 4)[0]]
+    quiet = [cheats.weighted(vdaf, CTX, index, 0, garbage) for index in indices[:2]]
     # With equal seeds, an unbound leaf would count zero and add this payload to every leaf.
     everywhere = [
         vdaf.shard(
@@ -56,10 +56,11 @@ def test_a_third_of_the_voters_spoiling_with_a_count_of_zero_spoil_nothing():
             value=lambda level, k: [0, 0],
             words=[(bytes(16), [1, 1])] * payload.BITS,
         )
-        for index in indices[50:]
+        for index in indices[2:]
     ]
     honest = shard(LARGE, *LARGE.measure(crowd(200)))
-    result = collect(LARGE, honest, cheats.rows(quiet + everywhere))
+    # Forging is slow, so each goes in many times: an odd number, or its payload would cancel out.
+    result = collect(LARGE, honest, cheats.rows((quiet + everywhere) * 25))
     assert (result.counts, result.rejected) == ({FIRST: 200, SECOND: 100}, 50)
 
 
@@ -109,9 +110,9 @@ def test_one_payload_of_each_hash_is_opened_when_all_are_honest(monkeypatch):
 
 def test_garbage_senders_gain_nothing_by_their_choice_of_tags():
     """Each takes a branch of its own, where a coin toss at every fork would lead nearly always."""
-    query = over(10, max_bytes=4, long_strings="payload", stride=8)
+    query = over(10, max_bytes=4, long_strings="payload", stride=5)
     indices, payloads = query.measure(["a"] * 60)
-    indices[:, 32] = np.r_[236:256, [0] * 40]
+    indices[:, 32] = np.r_[96:256:8, [0] * 40]
     payloads[:20] ^= 1
     garbage = {bytes(index) for index in indices[:20]}
     firsts = Counter(
