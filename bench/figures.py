@@ -1,13 +1,10 @@
 """The options and the look that the benchmarks with plots share."""
 
 import argparse
-import json
-import os
-import platform
-import re
 from contextlib import contextmanager
 from pathlib import Path
 
+from bench import common
 from poplar.crypto.core import backend
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -39,16 +36,7 @@ def parser(description: str) -> argparse.ArgumentParser:
 
 
 def machine() -> str:
-    info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    cpu = model[1] if model else platform.machine()
-    return f"{cpu}, {os.cpu_count()} cores, back end {backend()}"
-
-
-def write_json(path: Path | None, data: dict) -> None:
-    if path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(data, indent=1) + "\n")
+    return f"{common.machine()}, back end {backend()}"
 
 
 @contextmanager

@@ -16,7 +16,7 @@ import time
 from collections import Counter
 from fractions import Fraction
 
-from bench import figures, paper_plots
+from bench import common, figures, paper_plots
 from bench.service_harness import TwoServers, paper_query
 from poplar.cli.workload import zipf_workload
 from poplar.crypto.dpf import Dpf
@@ -44,9 +44,9 @@ def shard_seconds(scheme: Scheme, count: int) -> float:
     indices[:, -1] &= 0xFF << -scheme.bits % 8 & 0xFF
     times = []
     for _ in range(5):
-        start = time.perf_counter()
+        start = time.process_time()
         scheme.shard(b"bench", indices, random_rows(count, 16))
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times) / count
 
 
@@ -174,7 +174,7 @@ def main() -> None:
     for name in options.parts:
         data[name] = rows = PARTS[name](options)
         show(name, rows)
-        figures.write_json(options.json, data)
+        common.write_json(options.json, data)
         if options.plots:
             path = options.plots / f"paper-{name}.{options.format}"
             getattr(paper_plots, name)(rows, path, data["machine"])

@@ -5,7 +5,7 @@ aggregator's way through every level of the paper's workload, with the same cand
 Only Poplar's level kernel and both `verify_init`s include the sketch. `Idpf::eval` has none, and
 its "ideal cache" is one that we wrote for it, which hands over each parent without a search.
 
-Each figure is the best of several rounds, and the contenders take turns within a round.
+Each figure is CPU time, the best of several rounds; the contenders take turns within a round.
 """
 
 import os
@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench import figures
+from bench import common, figures
 from poplar import AggParam, Poplar1
 from poplar.cli.workload import zipf_workload
 from poplar.crypto.scheme import Kind, Scheme, random_rows
@@ -58,10 +58,10 @@ def search(held: Counter[str], threshold: int) -> list[AggParam]:
 
 
 def shard_one(string: bytes, count: int) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     for _ in range(count):
         VDAF.shard(CTX, string, os.urandom(16))
-    return (time.perf_counter() - start) / count
+    return (time.process_time() - start) / count
 
 
 def shard(string: bytes, count: int):
@@ -72,19 +72,19 @@ def shard(string: bytes, count: int):
 
 def shard_bulk(string: bytes, count: int) -> float:
     calls = -(-count // BULK)
-    start = time.perf_counter()
+    start = time.process_time()
     for _ in range(calls):
         shard(string, BULK)
-    return (time.perf_counter() - start) / (calls * BULK)
+    return (time.process_time() - start) / (calls * BULK)
 
 
 def verify_init(string: bytes, params: list[AggParam]) -> float:
     nonce = os.urandom(16)
     public, inputs = VDAF.shard(CTX, string, nonce)
-    start = time.perf_counter()
+    start = time.process_time()
     for param in params:
         VDAF.verify_init(KEY, CTX, 0, param, nonce, public, inputs[0])
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def kernel(string: bytes, params: list[AggParam], reports: int) -> float:
@@ -97,12 +97,12 @@ def kernel(string: bytes, params: list[AggParam], reports: int) -> float:
         for side, own in zip(sides, inputs, strict=True):
             side.add(nonces, public, own)
             side.seal()
-        start = time.perf_counter()
+        start = time.process_time()
         for param in params:
             first = leader.sketch(param), helper.sketch(param)
             second = leader.check(first[1]), helper.check(first[0])
             shares = leader.finish(second[1]), helper.finish(second[0])
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
     counts = VDAF.unshard(params[-1], list(shares), reports)
     assert counts[params[-1].prefixes.index(string)] == sum(counts) == reports
     return seconds / (2 * reports)
@@ -185,10 +185,12 @@ def main() -> None:
         for name, value in data[key].items():
             print(f"{name:36}{value:12,.1f} {unit}")
     for name, ratio in data["times_faster"].items():
-        target = {"shard_one": 3, "shard_bulk": 8}.get(name)
-        verdict = f"  (target {target}: {'met' if ratio >= target else 'MISSED'})" if target else ""
-        print(f"{name:36}{ratio:12,.1f} times as fast{verdict}")
-    figures.write_json(options.json, data)
+        print(f"{name:36}{ratio:12,.1f} times as fast")
+    data["targets"] = [
+        common.verdict(name, data["times_faster"][name], at_least=target)
+        for name, target in (("shard_one", 3), ("shard_bulk", 8))
+    ]
+    common.write_json(options.json, data)
     if options.plots:
         plot(data, options.plots / f"peers.{options.format}")
 

@@ -1,15 +1,16 @@
-//! Times libprio-rs for bench/peers.py. Each function returns seconds, set-up left out.
+//! Times libprio-rs for bench/peers.py. Each function returns CPU seconds, set-up left out.
 
 use crate::{Hex, Vdaf};
 use anyhow::Result;
 use bitvec::slice::BitSlice;
+use cpu_time::ProcessTime;
 use prio::codec::{Decode, Encode};
 use prio::field::{Field255, Field64};
 use prio::idpf::{HashMapCache, Idpf, IdpfCache, IdpfInput, RingBufferCache};
 use prio::vdaf::poplar1::{Poplar1AggregationParam as Param, Poplar1IdpfValue as Pair};
 use prio::vdaf::{xof::Seed, Aggregator, Client};
 use serde::Deserialize;
-use std::{hint::black_box, time::Instant};
+use std::hint::black_box;
 
 const CTX: &[u8] = b"bench";
 
@@ -17,7 +18,7 @@ const CTX: &[u8] = b"bench";
 pub fn shard(bits: usize, count: usize) -> Result<f64> {
     let vdaf = Vdaf::new(bits);
     let input = Hex(vec![0x5a; bits.div_ceil(8)]).input(bits);
-    let start = Instant::now();
+    let start = ProcessTime::now();
     for _ in 0..count {
         let (public, inputs) = vdaf.shard(CTX, &input, &rand::random())?;
         black_box(public.get_encoded()?);
@@ -77,7 +78,7 @@ pub fn levels(path: Path, bits: usize, measurement: &Hex, params: &[Hex]) -> Res
     }
     let widest = parents.iter().map(Vec::len).max().unwrap_or(0);
 
-    let start = Instant::now();
+    let start = ProcessTime::now();
     match path {
         Path::VerifyInit => {
             for param in &params {
