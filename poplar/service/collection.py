@@ -152,8 +152,9 @@ class Collection:
         """One round trip, during which both sides compute. Returns the next request."""
 
         def advance(response: bytes) -> bytes | None:
-            role.receive(response)
-            return role.request()
+            with self._node.journal.together():
+                role.receive(response)
+                return role.request()
 
         path, limit = f"batches/{batch.id}/steps", self._node.message_limit(batch)
         for _ in range(_STRIKES):

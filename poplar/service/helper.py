@@ -150,7 +150,8 @@ class HelperServer:
             return response
         try:
             role = node.resume(batch)
-            response = role.respond(body)
+            with node.journal.together():
+                response = role.respond(body)
         except AbortError as error:
             node.end(replace(batch, state=State.ABORTED, error=str(error)))
             raise

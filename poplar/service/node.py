@@ -13,6 +13,7 @@ from poplar.protocol.roles import Helper, Leader
 from poplar.service.dap import Problem
 from poplar.service.exchange import INVALID_BATCH_SIZE, Tokens, log
 from poplar.service.intake import Intake
+from poplar.service.journal import StoredJournal
 from poplar.service.metrics import Metrics
 from poplar.service.store import BatchRecord, State, Store
 from poplar.service.task import AggregatorConfig
@@ -24,6 +25,8 @@ Job: TypeAlias = Callable[[], Coroutine[None, None, None]]
 
 class Node(Generic[Role]):
     """One aggregator's resources, and its role in the batch that is running."""
+
+    journal: StoredJournal  # the role's
 
     def __init__(
         self, config: AggregatorConfig, store: Store, workers: Workers, role: type[Role]
@@ -79,14 +82,14 @@ class Node(Generic[Role]):
         """The role for a running batch, rebuilt from the journal if there is none."""
         if self.role is None:
             cancelled = self._cancelled = threading.Event()
-            source = self.store.source(batch)
+            source, self.journal = self.store.source(batch), self.store.journal(batch)
             self.role = self._role_type(
                 self.task.query,
                 self.config.verify_key,
                 batch.reports,
                 lambda: self.workers.batch(source, cancelled),
                 limits=Limits(self.task.min_batch, self.task.max_rejected),
-                journal=self.store.journal(batch),
+                journal=self.journal,
             )
         if self.stopping:  # `cancel` may have come while there was no role
             self.cancel()

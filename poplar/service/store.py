@@ -20,9 +20,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from poplar.errors import InputError, ProtocolError, ResourceError
+from poplar.errors import InputError, ResourceError
 from poplar.service.database import ID_SIZE, Database
 from poplar.service.hpke import KeyPair
+from poplar.service.journal import StoredJournal
 from poplar.service.opening import Accepted, sealed_size
 from poplar.service.records import DamageError, RecordLog, sync_folder
 from poplar.service.source import ReportSource, Rows
@@ -248,7 +249,7 @@ class Store:
             raise DamageError(self._database.path, f"lacks the members of batch {batch.id}")
         return self._source(np.frombuffer(runs, ">i8").astype(np.int64).reshape(-1, 2))
 
-    def journal(self, batch: BatchRecord) -> "StoredJournal":
+    def journal(self, batch: BatchRecord) -> StoredJournal:
         return StoredJournal(self._database, f"run/{batch.id}/journal/")
 
     def close(self) -> None:
@@ -287,24 +288,6 @@ class Store:
             yield
         except OSError as error:
             raise ResourceError(f"cannot write in {self.folder}: {error.strerror}") from None
-
-
-class StoredJournal:
-    """The journal of one batch, on which its role relies for rule 3."""
-
-    def __init__(self, database: Database, prefix: str) -> None:
-        self._database = database
-        self._prefix = prefix
-
-    def get(self, key: str) -> bytes | None:
-        return self._database.get(self._prefix + key)
-
-    def put(self, key: str, value: bytes) -> None:
-        stored = self.get(key)
-        if stored is None:
-            self._database.write({self._prefix + key: value})
-        elif stored != value:
-            raise ProtocolError(f"the journal's entry {key} is already written")
 
 
 def _lock_folder(folder: Path) -> int:

@@ -15,6 +15,7 @@ from tests.service.harness import ROOT, Deployment, until
 from tests.service.proxy import Proxy
 
 QUERY = Query(threshold=Threshold.parse(3), max_bytes=3)
+LARGE = Query(threshold=Threshold.parse(3), stride=4)  # reports of 17 KB
 
 
 def on_small_disk(server, size):
@@ -27,7 +28,7 @@ def on_small_disk(server, size):
 
 
 def test_a_filling_disk_refuses_uploads_while_they_can_still_be_collected(tmp_path):
-    with Deployment(tmp_path, QUERY, min_batch=5, proxied=["helper"]) as deployment:
+    with Deployment(tmp_path, LARGE, min_batch=5, proxied=["helper"]) as deployment:
         leader, steps = deployment.leader, []
 
         def fill_up_at_the_fifth_step(message):
@@ -38,7 +39,7 @@ def test_a_filling_disk_refuses_uploads_while_they_can_still_be_collected(tmp_pa
                         file.write(bytes(1 << 16))
             return message.deliver()
 
-        on_small_disk(leader, "24m")
+        on_small_disk(leader, "16m")
         Proxy(deployment.helper, fill_up_at_the_fifth_step)
         deployment.start()
         filler = Path(f"/proc/{leader.process.pid}/root{leader.data}/filler")
@@ -63,9 +64,7 @@ def test_a_filling_disk_refuses_uploads_while_they_can_still_be_collected(tmp_pa
 
 
 def test_a_full_helper_is_emptied_by_batches_of_what_it_has(tmp_path):
-    with Deployment(
-        tmp_path, Query(threshold=QUERY.threshold, stride=4), min_batch=5
-    ) as deployment:
+    with Deployment(tmp_path, LARGE, min_batch=5) as deployment:
         on_small_disk(deployment.helper, "12m")
         deployment.start().submit("a" * 200)
         deployment.settle()
@@ -97,7 +96,7 @@ def test_writes_that_fail_half_way_harm_nothing(tmp_path):
         limit(leader, unlimited)
         limit(helper, size)
         assert deployment.upload(body).status == 200
-        with pytest.raises(PoplarError, match=r"held up: the helper .* cannot write"):
+        with pytest.raises(PoplarError, match=r"held up: the helper .* cannot use .*store\.db"):
             deployment.collect()
         leader.kill()
         limit(helper, unlimited)

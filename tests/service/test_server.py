@@ -155,15 +155,20 @@ def test_a_large_body_is_refused_by_its_header_or_as_it_passes_the_limit(live):
 
 
 def test_bodies_in_memory_are_bounded_and_the_room_comes_back(live):
-    size = exchange.MAX_REPORTS_BODY
-    with ExitStack() as stack:
-        for _ in range(intake.MAX_HELD // size):
-            connection = stack.enter_context(connect(live.leader))
-            connection.sendall(upload_head(live, f"Content-Length: {size}") + bytes(size - 1))
-        report = sealed(live).encode()
-        bulk = report * (8 * intake.ALLOWANCE // len(report))
-        until(lambda: live.upload(bulk).headers["Retry-After"] == "1")
-        assert (live.upload(bulk).status, live.upload(report).status) == (503, 200)
+    size, report = exchange.MAX_REPORTS_BODY, sealed(live).encode()
+    bulk = report * (8 * intake.ALLOWANCE // len(report))
+
+    def crowded_out():  # tried again if the probe gets in before the large bodies have
+        with ExitStack() as stack, suppress(OSError):
+            for _ in range(intake.MAX_HELD // size):
+                connection = stack.enter_context(connect(live.leader))
+                connection.sendall(upload_head(live, f"Content-Length: {size}") + bytes(size - 1))
+            time.sleep(0.3)
+            response = live.upload(bulk)
+            assert live.upload(report).status == 200
+            return (response.status, response.headers["Retry-After"]) == (503, "1")
+
+    until(crowded_out)
     until(lambda: live.upload(bulk).status == 200)
 
 

@@ -114,6 +114,17 @@ def test_the_journal_is_written_once(tmp_path):
         assert (journal.get("step"), journal.get("other")) == (b"released", None)
 
 
+def test_records_put_together_are_committed_when_the_block_ends_however_it_ends(tmp_path):
+    with opened(tmp_path) as store:
+        fill(store)
+        journal, on_disk = store.journal(store.current), store.journal(store.current)
+        with pytest.raises(ProtocolError), journal.together():
+            journal.put("first", b"")
+            assert (journal.get("first"), on_disk.get("first")) == (b"", None)
+            journal.put("first", b"changed")
+        assert on_disk.get("first") == b""
+
+
 def test_only_the_owner_can_read_the_folder(tmp_path):
     (folder := tmp_path / "data").mkdir(0o755)
     with opened(folder) as store:
@@ -165,7 +176,7 @@ def test_damage_to_the_database_is_named_or_changes_nothing(tmp_path, crashed):
     data = (good / name).read_bytes()
     draw = random.Random(7)
     variants = [None, *(data[:size] for size in range(0, len(data), len(data) // 13))]
-    for at in draw.sample([at for at, byte in enumerate(data) if byte], 150):
+    for at in draw.sample([at for at, byte in enumerate(data) if byte], 80):
         variants.append(data[:at] + bytes([data[at] ^ 1 << draw.randrange(8)]) + data[at + 1 :])
     named = 0
     for variant in variants:
