@@ -1,7 +1,7 @@
 """Poplar1 (draft-irtf-cfrg-vdaf-20, section 8), one report at a time."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from poplar.crypto import core, kernel, scheme
 from poplar.crypto.aggparam import AggParam, ancestors, require_order, width
+from poplar.crypto.arguments import items
 from poplar.crypto.core import U8, exact, ffi, lib, one_row
 from poplar.crypto.shares import Codec
 from poplar.errors import DecodeError, InputError, ProtocolError, VerificationError
@@ -36,12 +37,6 @@ def decode_report(
             "the report has an unused control bit set, or a field element at or above the modulus"
         )
     return nonces, public, inputs
-
-
-def _listed(items: Iterable[Any], name: str) -> list[Any]:
-    if not isinstance(items, Iterable):
-        raise InputError(f"{name} must be a sequence, not {type(items).__name__}")
-    return list(items)
 
 
 class Poplar1:
@@ -85,7 +80,7 @@ class Poplar1:
 
     def is_valid(self, agg_param: AggParam, previous_agg_params: Sequence[AggParam]) -> bool:
         """Whether a report that was verified with the previous parameters may be with this one."""
-        previous = _listed(previous_agg_params, "previous_agg_params")
+        previous = items(previous_agg_params, "previous_agg_params")
         try:
             self._scheme.codec(agg_param)
             require_order(agg_param)
@@ -136,7 +131,7 @@ class Poplar1:
         codec = self._scheme.codec(agg_param)
         shares = [
             core.as_bytes(share, "a verifier share")
-            for share in _listed(verifier_shares, "verifier_shares")
+            for share in items(verifier_shares, "verifier_shares")
         ]
         if len(shares) != 2:
             raise InputError(f"there must be two verifier shares, not {len(shares)}")
@@ -172,7 +167,7 @@ class Poplar1:
 
     def merge(self, agg_param: AggParam, agg_shares: Sequence[bytes]) -> bytes:
         codec, total = self._scheme.codec(agg_param), self.agg_init(agg_param)
-        for share in _listed(agg_shares, "agg_shares"):
+        for share in items(agg_shares, "agg_shares"):
             total = codec.add(total, codec.check(share, width(agg_param), "a share")).tobytes()
         return total
 
@@ -180,4 +175,5 @@ class Poplar1:
         self, agg_param: AggParam, agg_shares: Sequence[bytes], num_measurements: int
     ) -> list[int]:
         """The count of each prefix. As in the draft, `num_measurements` is not used."""
+        core.integer(num_measurements, 0, 2**64, "num_measurements")
         return self._scheme.codec(agg_param).decode(self.merge(agg_param, agg_shares))

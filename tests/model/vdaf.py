@@ -59,9 +59,8 @@ class Vdaf:
             self._stream(seed, usage, ctx, bytes([party]) + nonce)
             for usage in (CORRELATION_INNER, CORRELATION_LEAF)
         )
-        return {
-            i: draw(leaf if i == self.bits - 1 else inner, self.field(i), 3) for i in self.levels
-        }
+        drawn = draw(inner, P64, 3 * (len(self.levels) - 1)) + draw(leaf, P255, 3)
+        return {level: drawn[3 * i : 3 * i + 3] for i, level in enumerate(self.levels)}
 
     def shard(self, ctx, index, nonce=None, rand=None, payload=b"", *, value=None, words=()):
         """A report. A cheat gives `value(level, authenticator) -> pair`, or correction `words`."""

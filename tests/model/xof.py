@@ -32,15 +32,16 @@ def _cipher(dst, binder):
 
 class FixedKeyAes:
     def __init__(self, seed, dst, binder):
-        self.seed, self.cipher = seed, _cipher(dst, binder)
+        self.seed, self.cipher = int.from_bytes(seed, "little"), _cipher(dst, binder)
         self.blocks, self.unread = 0, b""
 
     def read(self, size):
-        while len(self.unread) < size:
-            block = xor(self.seed, self.blocks.to_bytes(16, "little"))
-            mixed = block[8:] + xor(block[8:], block[:8])
-            self.unread += xor(self.cipher.encrypt(mixed), mixed)
+        mixed = b""
+        while len(self.unread) + len(mixed) < size:
+            high, low = divmod(self.seed ^ self.blocks, 2**64)
+            mixed += (high | (high ^ low) << 64).to_bytes(16, "little")
             self.blocks += 1
+        self.unread += xor(self.cipher.encrypt(mixed), mixed)
         data, self.unread = self.unread[:size], self.unread[size:]
         return data
 
@@ -49,7 +50,9 @@ def draw(stream, p, count):
     """The next elements of a stream, by rejection sampling."""
     values = []
     while len(values) < count:
-        value = int.from_bytes(stream.read(SIZE[p]), "little") % 2 ** p.bit_length()
-        if value < p:
-            values.append(value)
+        data = stream.read(SIZE[p] * (count - len(values)))
+        for start in range(0, len(data), SIZE[p]):
+            value = int.from_bytes(data[start : start + SIZE[p]], "little") % 2 ** p.bit_length()
+            if value < p:
+                values.append(value)
     return values
