@@ -20,7 +20,7 @@ from poplar.cli.output import Output
 from poplar.cli.progress import progress_bar
 from poplar.cli.settings import CandidateFile, QuerySettings
 from poplar.cli.text import note, plural
-from poplar.errors import PoplarError
+from poplar.errors import InputError, PoplarError
 
 if TYPE_CHECKING:
     from poplar.service.collector import BatchStatus
@@ -120,11 +120,19 @@ def create(
     from poplar.service.task import create
 
     strings = None if candidates.path is None else candidates.read(settings)
+    query = settings.query(threshold=threshold, candidates=strings)
+    try:
+        query.check_batch(max(min_batch, query.cutoff(1) or 1))
+    except InputError as error:
+        # A fixed count gains nothing from more reports, so none of them could ever be collected.
+        if query.threshold and not query.threshold.relative:
+            raise
+        note(f"a batch of the minimum size will be refused: {error}")
     made = create(
         directory,
         leader=leader,
         helper=helper,
-        query=settings.query(threshold=threshold, candidates=strings),
+        query=query,
         min_batch=min_batch,
         max_rejected=max_rejected,
         ca=None if ca is None else ca.read_text("ascii", "replace"),
@@ -159,6 +167,17 @@ def create(
 @click.option("--tls-cert", type=_EXISTING, help="The certificate chain, in PEM.")
 @click.option("--tls-key", type=_EXISTING, help="Its private key, in PEM.")
 @click.option("--behind-proxy", is_flag=True, help="Serve plain HTTP to a proxy that does the TLS.")
+@click.option(
+    "--ray",
+    metavar="ADDRESS",
+    help="Compute on your own Ray cluster at HOST:PORT, or on a private one: 'local'.",
+)
+@click.option(
+    "--ray-workers",
+    type=click.IntRange(1, 4096),
+    metavar="N",
+    help="The most workers, each with --threads CPUs.  [default: as many as the cluster holds]",
+)
 @options.threads_option
 @options.memory_option
 def serve(
@@ -168,6 +187,8 @@ def serve(
     tls_cert: Path | None,
     tls_key: Path | None,
     behind_proxy: bool,
+    ray: str | None,
+    ray_workers: int | None,
     threads: int,
     memory: int | None,
 ) -> None:
@@ -177,6 +198,10 @@ def serve(
     """
     if (tls_cert is None) != (tls_key is None):
         raise click.UsageError("--tls-cert and --tls-key go together")
+    if ray is None and ray_workers is not None:
+        raise click.UsageError("--ray-workers needs --ray")
+    if ray is not None:
+        require("cluster", "poplar serve --ray")
     require("net", "poplar serve")
     from poplar.service.server import serve
     from poplar.service.task import load_aggregator
@@ -194,6 +219,8 @@ def serve(
         behind_proxy=behind_proxy,
         threads=threads,
         memory=memory,
+        ray=ray,
+        ray_workers=ray_workers,
     )
 
 

@@ -36,7 +36,8 @@ class StoredJournal:
         Nothing may be sent from within the block. If the commit fails, the role is ahead of its
         journal, and must be closed.
         """
-        self._held = held = {}
+        held: dict[str, bytes] = {}
+        self._held = held
         try:
             yield
         finally:

@@ -5,7 +5,7 @@ import logging
 import signal
 import socket
 import ssl
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, ExitStack, closing
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -15,6 +15,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from poplar.errors import InputError
 from poplar.service import dap, listener, transport
+from poplar.service.cluster.workers import ClusterWorkers
 from poplar.service.dap import Problem
 from poplar.service.exchange import IDLE, UNRECOGNIZED_TASK, log, problem_of, refusal
 from poplar.service.helper import HelperServer
@@ -37,6 +38,8 @@ def serve(
     behind_proxy: bool = False,
     threads: int = 1,
     memory: int | None = None,
+    ray: str | None = None,
+    ray_workers: int | None = None,
 ) -> None:
     """Serve until SIGTERM or SIGINT. `tls` is a certificate chain and its key."""
     url = urlsplit(_own_url(config))
@@ -53,8 +56,14 @@ def serve(
     with (
         closing(Store(data, config.task, config.agg_id)) as store,
         listener.bind(host, port) as bound,
+        ExitStack() as stack,
     ):
-        workers = LocalWorkers(config, store.scratch, threads, memory)
+        workers: Workers
+        if ray is None:
+            workers = LocalWorkers(config, store.scratch, threads, memory)
+        else:
+            cluster = ClusterWorkers(config, store.scratch, threads, memory, ray, ray_workers)
+            workers = stack.enter_context(closing(cluster))
         asyncio.run(_run(config, store, workers, bound, context))
     log.info("stopped")
 

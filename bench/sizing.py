@@ -1,0 +1,130 @@
+"""The sizing model of docs/cluster.md for the paper's workload, on bench.cluster's costs."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bench.common import machine
+from bench.service_harness import paper_query
+from poplar.cli.workload import zipf_workload
+from poplar.protocol import census
+
+SIZES = (10_000_000, 100_000_000)
+
+
+@dataclass(frozen=True)
+class Costs:
+    """One aggregator's, in seconds unless marked."""
+
+    start: float  # to join the cluster and start the workers
+    level: float  # for each level
+    call: float  # coordinator, for each worker and level
+    send: float  # coordinator, for each report: closing, reading, checking and sending it
+    receive: float  # worker, for each report: storing it by level
+    relay: float  # coordinator, for each report and level: Ray, TLS, checks and digests
+    report: float  # worker, for each report and level
+    evaluation: float  # worker, for each report and candidate
+    traffic: float  # bytes between the aggregators for each report, both ways
+    disk_write: float  # bytes a second
+    disk_read: float
+
+
+class Site(NamedTuple):
+    """One aggregator's hardware, with one worker on each machine. Rates are in bytes a second."""
+
+    machines: int
+    cores: int
+    network: float  # the coordinator's, to the workers
+    link: float  # between the aggregators
+    round_trip: float
+    cached: bool  # whether the page cache holds all the reports
+
+
+HERE = Site(1, 1, math.inf, math.inf, 0, cached=True)
+# The paper's 20 machines and 62 ms. Its machines have 32 virtual cores, so 16 real ones.
+ASSUMED = Site(20, 16, 10e9 / 8, 10e9 / 8, 0.062, cached=False)
+
+
+class Check(NamedTuple):
+    reports: int
+    predicted: float
+    measured: float
+
+
+def _report_size() -> int:
+    scheme = paper_query().scheme
+    return 16 + scheme.public_share_size + scheme.input_share_size
+
+
+def predict(costs: Costs, site: Site, reports: int, widths: list[int]) -> dict[str, float]:
+    """Seconds for each part of a collection. They are added up, as if none overlapped."""
+    levels, each = len(widths), reports / site.machines
+    size, stored = _report_size(), paper_query().scheme.stored_size
+    disk = 0 if site.cached else 1
+    send = max(costs.send, size / site.network, disk * size / costs.disk_read)
+    kernel = levels * costs.report + sum(widths) * costs.evaluation
+    return {
+        "Coordinator: sending the reports": reports * send,
+        "Coordinator: relaying the levels": (
+            costs.start
+            + levels * (costs.level + site.machines * costs.call + reports * costs.relay)
+        ),
+        "Workers: kernel": each * (costs.receive + kernel / site.cores),
+        "Workers: disk": disk * each * stored * (1 / costs.disk_write + 1 / costs.disk_read),
+        "Network: sketches within the cluster": reports * costs.traffic / site.network,
+        "Network: between the aggregators": (
+            reports * costs.traffic / site.link + 2 * levels * site.round_trip
+        ),
+    }
+
+
+def _table(*rows: tuple[str, ...]) -> str:
+    rows = (rows[0], ("---",) * len(rows[0]), *rows[1:])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _time(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
+
+
+def tables(costs: Costs, checks: list[Check]) -> str:
+    """The measured costs, the checks and the estimate, in Markdown."""
+    measured = _table(
+        ("Cost", "Paid for each", "Measured"),
+        ("Starting the workers", "batch", f"{costs.start:.1f} s"),
+        ("Fixed work", "level", f"{costs.level * 1e3:.1f} ms"),
+        ("Coordinator: calls", "worker and level", f"{costs.call * 1e3:.1f} ms"),
+        ("Coordinator: sending", "report", f"{costs.send * 1e6:.0f} µs"),
+        ("Coordinator: relaying", "report and level", f"{costs.relay * 1e9:.0f} ns"),
+        ("Worker: storing", "report", f"{costs.receive * 1e6:.0f} µs"),
+        ("Worker: kernel", "report and level", f"{costs.report * 1e9:.0f} ns"),
+        ("Worker: kernel", "report and candidate", f"{costs.evaluation * 1e9:.1f} ns"),
+        ("Traffic between the aggregators", "report", f"{costs.traffic / 1e3:.1f} KB"),
+        ("Disk: writing", "GB", f"{1e9 / costs.disk_write:.1f} s"),
+        ("Disk: reading", "GB", f"{1e9 / costs.disk_read:.1f} s"),
+    )
+    checked = _table(
+        ("Reports", "Predicted", "Measured", "Error"),
+        *(
+            (f"{n:,}", f"{guess:.1f} s", f"{took:.1f} s", f"{guess / took - 1:+.0%}")
+            for n, guess, took in checks
+        ),
+    )
+    scheme, site = paper_query().scheme, ASSUMED
+    widths = {n: census.widths(paper_query(), zipf_workload(n)) for n in SIZES}
+    parts = [predict(costs, site, n, widths[n]) for n in SIZES]
+
+    def space(name: str, size) -> tuple[str, ...]:
+        return (name, *(f"{n * size(n) / 1e9:,.0f} GB" for n in SIZES))
+
+    estimate = _table(
+        ("Estimate", *(f"{n // 10**6} million clients" for n in SIZES)),
+        *((name, *(_time(part[name]) for part in parts)) for name in parts[0]),
+        ("**Whole collection**", *(f"**{_time(sum(part.values()))}**" for part in parts)),
+        ("Largest part", *(max(part, key=part.get) for part in parts)),
+        space("Coordinator's disk", lambda _: _report_size() + scheme.stored_size),
+        space("Coordinator's memory", lambda _: 2 * (scheme.state_size(0))),
+        space("Each worker's disk", lambda _: scheme.stored_size / site.machines),
+        space("Each worker's memory", lambda n: scheme.state_size(max(widths[n])) / site.machines),
+    )
+    return f"Measured on {machine()}.\n\n{measured}\n\n{checked}\n\n{estimate}"
