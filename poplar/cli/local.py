@@ -1,6 +1,7 @@
 """The commands that play the clients and both aggregators on one machine."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -39,6 +40,10 @@ def _prepare(file: str, layout: Layout, **arguments: Any) -> "Job":
 def _run(job: "Job", threads: int, memory: int | None) -> "Result":
     from poplar.protocol.local import run
 
+    if (cutoff := job.query.cutoff(job.reports) or 0) > job.reports:
+        raise InputError(
+            f"no string can reach --threshold {cutoff} among {plural(job.reports, 'client')}"
+        )
     for message in job.notes:
         note(message)
     with progress_bar() as update:
@@ -93,7 +98,9 @@ def demo(
 
     arguments = {**settings.arguments(), "encoding": "hex", "raw_bits": bits}
     held = zipf_workload(clients, bits)
-    result = _run(prepare(held.elements(), threshold=threshold, **arguments), threads, memory)
+    # The strings are counted already, so that a job too big for the machine is refused at once.
+    job = replace(prepare(held.keys(), threshold=threshold, **arguments), tally=held)
+    result = _run(job, threads, memory)
     verdict = check_against(held, result)
     output.show(result)
     note(verdict)

@@ -6,13 +6,14 @@ imported inside the commands that use them.
 
 import os
 import sys
+from pathlib import Path
 from typing import Any, NoReturn
 
 import click
 from click.shell_completion import get_completion_class
 
 from poplar.cli import local, plan, service
-from poplar.cli.text import visible
+from poplar.cli.text import note
 from poplar.errors import InputError, PoplarError
 
 FAILED = 1
@@ -21,7 +22,7 @@ INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    click.echo(f"poplar: {visible(message)}", err=True)
+    note(message)
     sys.exit(status)
 
 
@@ -29,6 +30,9 @@ class _Poplar(click.Group):
     def main(self, *args: Any, **kwargs: Any) -> NoReturn:
         # Poplar does no linear algebra, so NumPy need not start a thread for every core.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        for name in ("stdout", "stderr"):
+            if getattr(sys, name) is None:  # as after >&-
+                setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
         try:
             # Click itself ends the process quietly when standard output is a closed pipe.
             status = super().main(*args, **{**kwargs, "standalone_mode": False})

@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     from poplar.protocol.steps import Hit, LevelSummary
 
 _SHOWN = 80
+_LONG_STRINGS = {
+    "payload": "The prefixes are of each string's hash, and then of a random tag. For each heavy "
+    "hash, the aggregators opened the payloads of a few reports.",
+    "coded": "The prefixes are of each string's hash, and then of one symbol of the coded string.",
+}
 _STYLE = """
 :root { color-scheme: light dark; --ink: #1c2321; --soft: #5b6662; --paper: #fff; --rule: #dfe4e2;
   --bar: #3f9b6e; --pale: #bcdfcd; --mark: #c2410c; --band: #f59e0b40; }
@@ -27,11 +32,12 @@ p { margin: .3rem 0; } summary { cursor: pointer; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th { color: var(--soft); font-weight: 500; border-bottom: 1px solid var(--rule); }
 th, td { padding: 0 .5rem; text-align: right; white-space: nowrap; }
-.hits { width: 100%; } .hits tr:hover td { background: #8881; }
+.hits { width: 100%; } .hits th:is(:nth-child(2), :nth-child(3)) { width: 1%; }
+.hits tr:hover td { background: #8881; }
 .hits :is(th, td):first-child { text-align: left; white-space: normal; padding-left: 0; }
 code { font: 13px/1.9 ui-monospace, monospace; white-space: pre-wrap; overflow-wrap: anywhere; }
 td:has(code) { overflow: hidden; } em { color: var(--mark); font-size: .85rem; }
-.plot { width: 38%; padding: 0; position: relative; } .plot i { position: absolute; }
+.plot { width: 36%; padding: 0; position: relative; } .plot i { position: absolute; }
 .plot .bar { top: calc(50% - 7px); height: 14px; } .plot .error { top: calc(50% - 4px); }
 .plot :is(.band, .line) { top: 0; bottom: 0; }
 .bar { background: var(--bar); } .pale { background: var(--pale); }
@@ -132,6 +138,7 @@ def _chart(result: "Result") -> Iterator[str]:
 def _learned(result: "Result") -> Iterator[str]:
     levels = result.levels
     counts = "noised count" if result.guarantee else "exact count"
+    above = "above the error bound" if result.guarantee else "above zero"
     yield "<h2>What the aggregators learned</h2>"
     yield (
         f"<p>Both learned that there were {plural(result.reports, 'report')}, and which of them "
@@ -146,18 +153,20 @@ def _learned(result: "Result") -> Iterator[str]:
     occupied = sum(level.occupied for level in levels)
     yield (
         f"<p>On {plural(len(levels), 'level')} of the prefix tree they learned "
-        f"{plural(seen, counts)}, of which {occupied:,} were above zero. Those include the counts "
+        f"{plural(seen, counts)}, of which {occupied:,} were {above}. Those include the counts "
         "of prefixes that fell short of the threshold, which the results do not show.</p>"
     )
     if result.long_strings:
-        yield "<p>The prefixes are of the strings' hashes, and not of the strings themselves.</p>"
+        yield f"<p>{_LONG_STRINGS.get(result.long_strings, '')}</p>"
     widest = max(1, *(level.candidates for level in levels))
 
     def area(kind: str, height: Callable[["LevelSummary"], int]) -> str:
         steps = "".join(f"V{widest - height(level)}h1" for level in levels)
         return f'<path class="{kind}" d="M0 {widest}{steps}V{widest}z"/>'
 
-    yield _key(("pale", f"Prefixes counted: up to {widest:,} on a level"), ("bar", "Above zero"))
+    yield _key(
+        ("pale", f"Prefixes counted: up to {widest:,} on a level"), ("bar", above.capitalize())
+    )
     yield (
         f'<svg viewBox="0 0 {len(levels)} {widest}" preserveAspectRatio="none" role="img" '
         'aria-label="Prefixes counted on each level">'
@@ -166,7 +175,7 @@ def _learned(result: "Result") -> Iterator[str]:
         f"<span>Level {levels[-1].level:,}</span></div>"
     )
     yield "<details><summary>Every level</summary><table><thead>"
-    yield "<tr><th>Level<th>Prefixes counted<th>Above zero<th>Valid reports<tbody>"
+    yield f"<tr><th>Level<th>Prefixes counted<th>{above.capitalize()}<th>Valid reports<tbody>"
     for level in levels:
         yield (
             f"<tr><td>{level.level:,}<td>{level.candidates:,}<td>{level.occupied:,}"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from poplar.cli import options, summary
+from poplar.cli import options
 from poplar.cli.output import print_json, print_lines
 from poplar.cli.settings import CandidateFile, QuerySettings
 from poplar.cli.text import duration, plural, size
@@ -109,8 +109,8 @@ def _accuracy(noise: "NoisePlan") -> Iterator[str]:
     yield _row("noise", f"{noise.kind}, standard deviation {noise.deviation:,.1f} per aggregator")
     yield _row("error", f"within {noise.error:,}, but for a chance of {_chance(noise.failure)}")
     if noise.band:
-        yield _row("uncertain band", f"{noise.band[0]:,} to {noise.band[1]:,}")
-        yield _row("", summary.band(*noise.band))
+        low, high = noise.band
+        yield _row("uncertain band", f"{low:,} to {high:,}: found above it, and not below it")
     if noise.fewest_clients:
         yield _row("fewest clients", f"{noise.fewest_clients:,} for the batch to be accepted")
     if noise.accurate_clients:

@@ -10,9 +10,9 @@ Update: TypeAlias = Callable[[str, float], None]
 
 
 @contextmanager
-def progress_bar() -> Iterator[Update]:
+def progress_bar(wanted: bool = True) -> Iterator[Update]:
     """Show one bar, which starts again with each new stage and leaves no trace at the end."""
-    if not sys.stderr.isatty():
+    if not (wanted and sys.stderr.isatty()):
         yield lambda stage, fraction: None
         return
 

@@ -1,12 +1,13 @@
 """The one reader of users' files: lines, tables and JSON Lines, checked whole and then streamed."""
 
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from itertools import islice
 
 from poplar.cli import jsonlines
 from poplar.cli.layout import Layout
+from poplar.cli.progress import progress_bar
 from poplar.cli.tables import Table
 from poplar.cli.text import note, plural
 from poplar.cli.unpack import UNDECODABLE, TextFile, open_text
@@ -15,6 +16,8 @@ from poplar.errors import InputError
 # The header is looked for in this much of the file.
 HEAD_LINES = 200
 _HEAD_CHARACTERS = 1 << 20
+# A file that takes long enough to read for a progress bar.
+_SLOW_BYTES = 4 << 20
 # U+FEFF is the byte-order mark of a file that was joined to the end of another.
 _SPACES = " \t\u00a0\ufeff"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab")
@@ -48,6 +51,7 @@ class Source:
         self.name = file.name
         self._file, self._layout = file, layout
         self._count = self._line = 0
+        self._bar = ExitStack()
         self._cells = self._choose_format()
         # Readings that a caller left unfinished must end before the file closes.
         self._reading: Generator[tuple[int, str], None, None] | None = None
@@ -56,9 +60,12 @@ class Source:
         """Every value. At the end it says what was skipped, and refuses a file with no values."""
         remarks = Remarks()
         count = 0
-        for value in self._values(remarks):
-            count += 1
+        update = self._bar.enter_context(progress_bar(self._file.size > _SLOW_BYTES))
+        for count, value in enumerate(self._values(remarks), 1):
+            if count % 4096 == 1:
+                update("Reading", self._file.fraction)
             yield value
+        self._bar.close()
         remarks.tell(self.name)
         if not count:
             raise InputError(f"{self.name} has no values")
@@ -87,11 +94,15 @@ class Source:
             raise InputError(f"{self.name} changed while it was being read")
 
     def close(self) -> None:
+        self._bar.close()
+        self._end_reading()
+
+    def _end_reading(self) -> None:
         if self._reading:
             self._reading.close()
 
     def _values(self, remarks: Remarks) -> Iterator[str]:
-        self.close()
+        self._end_reading()
         self._reading = self._cells(remarks)
         flag = self._layout.flag
         spaces = "" if self._layout.keep_spaces else _SPACES

@@ -23,10 +23,14 @@ def sentences(result: "Result") -> list[str]:
     if noise := result.guarantee:
         lines.append(
             f"Differential privacy: epsilon {noise['epsilon']:g}, delta {noise['delta']:.3g}, "
-            f"{noise['noise']} noise. Each count is within {noise['error']:,} of the truth."
+            f"{noise['noise']} noise."
         )
+        lines.append(f"Each count is within {noise['error']:,} of the truth.")
         if "band" in noise:
-            lines.append(band(*noise["band"]))
+            low, high = noise["band"]
+            lines.append(
+                f"Every string with {high:,} clients or more is found, and none with under {low:,}."
+            )
     times = [
         f"{verb} in {duration(result.seconds[stage])}"
         for stage, verb in (("shard", "sharded"), ("aggregate", "aggregated"))
@@ -35,7 +39,3 @@ def sentences(result: "Result") -> list[str]:
     work = f"{plural(result.bits, 'bit')}, {plural(result.evaluations, 'evaluation')}"
     lines.append(", ".join([f"{work} on {result.backend}", *times]) + ".")
     return lines
-
-
-def band(low: int, high: int) -> str:
-    return f"A string with {high:,} clients or more is always found; one with under {low:,}, never."

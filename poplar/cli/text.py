@@ -1,8 +1,7 @@
 """Wording for the terminal: other people's strings made harmless, and figures made readable."""
 
+import sys
 import unicodedata
-
-import click
 
 _LISTED = 30
 _SIZE_UNITS = ("kB", "MB", "GB", "TB", "PB")
@@ -43,7 +42,8 @@ def listing(names: list[str]) -> str:
 
 def note(message: str) -> None:
     """Tell the user something that is not part of the result."""
-    click.echo(f"poplar: {visible(message)}", err=True)
+    # Not click.echo, which would write beneath a progress bar's hold on the stream.
+    print(f"poplar: {visible(message)}", file=sys.stderr, flush=True)
 
 
 def plural(count: int, noun: str) -> str:

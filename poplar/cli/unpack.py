@@ -67,6 +67,7 @@ class _Snapshot(io.RawIOBase):
     def __init__(self, store: IO[bytes], size: int, pipe: IO[bytes] | None = None) -> None:
         self._store, self._size, self._pipe = store, size, pipe
         self._position = 0
+        self.known_size = size
 
     def _pull(self) -> bool:
         if self._pipe is None or not (block := self._pipe.read(_BLOCK)):
@@ -139,6 +140,16 @@ class TextFile:
                     yield line
             finally:
                 text.detach()
+
+    @property
+    def size(self) -> int:
+        """The bytes on disk; zero for a pipe."""
+        return self._raw.known_size
+
+    @property
+    def fraction(self) -> float:
+        """How much of them the current reading has passed."""
+        return self._raw.tell() / self.size if self.size else 0.0
 
     def error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.name}, line {line}: {cause}")

@@ -1,4 +1,4 @@
-"""The paper's workload (section 7), for `poplar demo` and the benchmarks."""
+"""The paper's workload (section 8), for `poplar demo` and the benchmarks."""
 
 from collections import Counter
 

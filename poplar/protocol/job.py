@@ -14,6 +14,7 @@ from poplar.protocol import census, payload, resources
 from poplar.protocol.encodings import BadValue
 from poplar.protocol.privacy import Privacy
 from poplar.protocol.query import MAX_PLAIN_BYTES, Query
+from poplar.protocol.sweep import BLOCK_REPORTS
 from poplar.protocol.threshold import Threshold
 
 T = TypeVar("T")
@@ -22,7 +23,6 @@ T = TypeVar("T")
 # prefixes and counts, and each thread's kernel scratch. And blocks of reports on their way to disk.
 _CANDIDATE_BYTES = 256
 _BUFFER_BYTES = 96 << 20
-_BLOCK_REPORTS = 2048
 # A distinct string's cost in the tally beyond its text, and how often free memory is looked at.
 _ENTRY_BYTES = 100
 _TALLY_STEP_BYTES = 64 << 20
@@ -129,7 +129,7 @@ def check_room(job: Job, width: int, threads: int, memory: int | None, folder: P
     buffers = max(_BUFFER_BYTES, (2 + threads) * UNIT * scheme.stored_size)
     buffers += width * (_CANDIDATE_BYTES + 4 * scheme.index_size) + threads * scratch_size(width)
     # Nodes on disk pass through two buffers for each thread, and lie in two files while they grow.
-    passing = 2 * threads * min(reports, _BLOCK_REPORTS) * (state - least) // max(reports, 1)
+    passing = 2 * threads * min(reports, BLOCK_REPORTS) * (state - least) // max(reports, 1)
     held = 2 * (resident + buffers + (passing if resident < state else 0))
     stored = 2 * (capacity_for(reports) * scheme.stored_size + 2 * (state - resident))
     free, free_disk = resources.free_memory(), resources.free_disk(folder)

@@ -37,7 +37,7 @@ Search: TypeAlias = Generator[Count | Open, list[Any], list[Hit]]
 
 @dataclass(frozen=True)
 class LevelSummary:
-    """One counted level: its prefixes, how many of them held a vote, and the reports that passed."""
+    """One counted level: its prefixes, how many held a vote, and the reports that passed."""
 
     level: int
     candidates: int

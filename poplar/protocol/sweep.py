@@ -17,7 +17,7 @@ from poplar.errors import PoplarError
 from poplar.protocol.blocks import Block, Buffer, NodeStore, ScratchFile
 
 # Python's cost per block and level is a few percent of the kernel's on 8 candidates at this size.
-_BLOCK_REPORTS = 2048
+BLOCK_REPORTS = 2048
 _BLOCK_BYTES = 32 * 2**20
 # Work per call into C, in AES blocks or so: a cancelled run stops within a fraction of a second
 # even on the portable back end.
@@ -55,7 +55,7 @@ class Sweeper:
     ) -> None:
         self._kernel, self._memory, self._directory = kernel, memory, directory
         fitting = _BLOCK_BYTES // kernel.scheme.stored_size
-        self.block_size = min(_BLOCK_REPORTS, 1 << max(fitting, UNIT).bit_length() - 1)
+        self.block_size = min(BLOCK_REPORTS, 1 << max(fitting, UNIT).bit_length() - 1)
         self.reports = 0
         self.swept = 0
         self.cancelled = Event()

@@ -94,6 +94,7 @@ def test_an_unknown_back_end_is_bad_input(monkeypatch):
         ("demo --memory lots", "not a size such as"),
         ("demo --threshold 0", "more than zero"),
         ("demo --threshold 101%", "at most 100%"),
+        ("demo --clients 5 --threshold 6", "no string can reach --threshold 6 among 5 clients"),
         ("demo --json --csv", "one of --json and --csv"),
         ("demo --epsilon 1", "both --epsilon and --delta"),
         ("demo --epsilon nan --delta 1e-9", "epsilon must be"),
@@ -126,6 +127,11 @@ def test_a_closed_pipe_ends_the_command_quietly():
             stderr=subprocess.PIPE,
         )
     assert (run.returncode, run.stderr) == (1, b"")
+
+
+def test_notes_stay_out_of_the_result_when_standard_error_is_closed():
+    command = f"printf 'a\\n\\n' | '{POPLAR}' heavy-hitters - --threshold 1 --csv 2>&-"
+    assert subprocess.check_output(command, shell=True) == b"value,count\na,1\n"
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")

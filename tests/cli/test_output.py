@@ -197,7 +197,7 @@ def test_the_chart_places_bars_threshold_band_and_errors_on_one_scale(capsys, pa
     assert shown.spans("line") == [(20, 0)] * 2
     assert shown.spans("band") == [(10, 20)] * 2
     assert shown.spans("error") == [(80, 20), (15, 20)]
-    assert "6 noised counts, of which 5 were above zero" in "".join(shown.text)
+    assert "6 noised counts, of which 5 were above the error bound" in "".join(shown.text)
     assert "Each count is within 10 of the truth" in capsys.readouterr().out
 
 

@@ -57,6 +57,11 @@ def test_create_carries_every_option_into_the_task(folder):
     assert (folder / "t/upload-token").read_text().strip() not in printed
 
 
+def test_create_says_how_many_reports_the_noise_needs():
+    warning = run(f"{CREATE} --threshold 1% --epsilon 1 --delta 1e-9").stderr
+    assert re.search("at least [0-9,]+ reports would do", warning)
+
+
 def test_a_histogram_task_takes_its_size_from_no_candidate(folder):
     (folder / "set.txt").write_text("b\na\n")
     run(f"{CREATE} --candidates set.txt")
@@ -71,6 +76,7 @@ def test_a_histogram_task_takes_its_size_from_no_candidate(folder):
         (CREATE, "either --threshold or --candidates"),
         (f"{CREATE} --threshold 1 --candidates x", "either --threshold or --candidates"),
         (f"{CREATE} --threshold 1 --max-rejected 10", "not a percentage"),
+        (f"{CREATE} --threshold 50 --epsilon 1 --delta 1e-9", "could alone reach the threshold"),
         (f"{CREATE} --threshold 1 --helper http://h.example", "--allow-http"),
         ("serve leader.toml --data d --listen 8443", "not HOST:PORT"),
         (f"serve leader.toml --data d --tls-cert {os.devnull}", "go together"),
@@ -151,7 +157,7 @@ def test_two_batches_go_from_files_to_results_across_a_restart(folder):
         assert first["results"] == [{"value": "a.org", "count": 4}, {"value": "b", "count": 3}]
 
         run(f"{submit} -", stdin="z\n" * 4)
-        assert "at least 5" in run("collect task/collector.toml", 1).stderr
+        assert "too few reports" in run("collect task/collector.toml", 1).stderr
         run(f"{submit} -", stdin="z\n")
         deployment.leader.kill()
         command = [*POPLAR, "collect", "task/collector.toml", "--csv"]
