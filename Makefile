@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+# setuptools prints the same banner for every editable install. Other warnings still show.
+INSTALL := PYTHONWARNINGS='ignore:Editable installation' $(PIP) install --editable
 CORE := $(shell find csrc -name '*.[ch]') poplar/crypto/_build.py setup.py
 C_FILES = $(shell find csrc bench tests -name '*.[ch]' -not -path '*/target/*')
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wvla -Wundef -Werror
@@ -39,15 +41,17 @@ $(VENV)/.python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
 	    "Poplar needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(PIP) install 'pip>=25.1'
+	@$(PIP) install 'pip>=25.1'
 	@touch $@
 
 $(VENV)/.base: $(VENV)/.python pyproject.toml $(CORE)
-	$(PIP) install --editable .
+	@echo 'Installing the dependencies and compiling the core'
+	@$(INSTALL) .
 	@touch $@
 
 $(VENV)/.test: $(VENV)/.python pyproject.toml $(CORE)
-	$(PIP) install --editable '.[all]' --group test
+	@echo 'Installing every extra and the test tools, and compiling the core'
+	@$(INSTALL) '.[all]' --group test
 	@touch $@ $(VENV)/.base
 
 $(VENV)/.lint: $(VENV)/.test
