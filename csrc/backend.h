@@ -47,6 +47,8 @@ typedef struct {
 struct poplar_backend {
     const char *name;
     size_t lanes;
+    /* If set, it runs wherever this does, and is quicker when its fewer lanes are enough. */
+    const poplar_backend *narrower;
 
     void (*expand_key)(aes_key *expanded, block key);
     /* XofFixedKeyAes128's hash_block(), in place. */

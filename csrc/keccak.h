@@ -46,17 +46,22 @@ INLINE void keccak_round(const keccak_word *in, keccak_word *out, uint64_t const
     KECCAK_ROW(4, 2, 62, 8, 55, 14, 39, 15, 41, 21, 2);
 }
 
-NOINLINE void keccak(keccak_word state[25]) {
+INLINE void keccak_rounds(keccak_word a[25]) {
     /* The constants of rounds 12 to 23. */
     static const uint64_t constants[12] = {
         0x000000008000808b, 0x800000000000008b, 0x8000000000008089, 0x8000000000008003,
         0x8000000000008002, 0x8000000000000080, 0x000000000000800a, 0x800000008000000a,
         0x8000000080008081, 0x8000000000008080, 0x0000000080000001, 0x8000000080008008};
-    keccak_word a[25], b[25];
-    UNROLL for (int i = 0; i < 25; i++) a[i] = state[i];
+    keccak_word b[25];
     PRAGMA(GCC unroll 1) for (int round = 0; round < 12; round += 2) {
         keccak_round(a, b, constants[round]);
         keccak_round(b, a, constants[round + 1]);
     }
-    UNROLL for (int i = 0; i < 25; i++) state[i] = a[i];
+}
+
+NOINLINE void keccak(keccak_word state[25]) {
+    keccak_word in_registers[25];
+    UNROLL for (int i = 0; i < 25; i++) in_registers[i] = state[i];
+    keccak_rounds(in_registers);
+    UNROLL for (int i = 0; i < 25; i++) state[i] = in_registers[i];
 }

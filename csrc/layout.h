@@ -60,7 +60,7 @@ INLINE size_t row_words(const poplar_scheme *scheme, uint32_t level) {
  * and for each child, 2 * (its parent's place in that list) + its bit. */
 enum { PLAN_PARENTS, PLAN_CHILDREN, PLAN_LISTS };
 
-/* Nodes are the control bits, 64 to a word, and then two words for each seed. */
+/* Nodes are the control bits, 64 to a word from the top, and then two words for each seed. */
 INLINE size_t control_words(size_t width) { return (width + 63) / 64; }
 INLINE size_t nodes_words(size_t width) { return control_words(width) + 2 * round_up(width, WAYS); }
 

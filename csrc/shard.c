@@ -153,7 +153,8 @@ NOINLINE void shard_group(const poplar_scheme *scheme, report *reports, key_path
         paths[i].extend_key = poplar_fixed_key(scheme, USAGE_EXTEND, reports[i].nonce);
         paths[i].convert_key = poplar_fixed_key(scheme, USAGE_CONVERT, reports[i].nonce);
     }
-    scheme->backend->generate(scheme, paths, n);
+    const poplar_backend *narrower = scheme->backend->narrower;
+    (narrower && n <= narrower->lanes ? narrower : scheme->backend)->generate(scheme, paths, n);
     for (size_t i = 0; i < n; i++) make_leaf(scheme, &reports[i], &paths[i]);
 }
 

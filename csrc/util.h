@@ -12,6 +12,7 @@
 
 #define INLINE static inline __attribute__((always_inline, unused))
 #define NOINLINE static __attribute__((noinline))
+#define LIKELY(x) __builtin_expect(!!(x), 1)
 #define UNLIKELY(x) __builtin_expect(!!(x), 0)
 #define PRAGMA(text) _Pragma(#text)
 #define UNROLL PRAGMA(GCC unroll 25)
@@ -50,6 +51,11 @@ INLINE uint64_t mask_of(uint64_t bit) {
     uint64_t mask = 0 - bit;
     __asm__("" : "+r"(mask));
     return mask;
+}
+
+/* Into the second-level cache, as the first is full of the work in hand. */
+INLINE void prefetch(const void *data, size_t size) {
+    for (size_t at = 0; at < size; at += 64) __builtin_prefetch((const uint8_t *)data + at, 0, 2);
 }
 
 INLINE void wipe(void *secret, size_t size) {

@@ -6,6 +6,9 @@
 
 INLINE vec mul32(vec a, vec b) { return (vec)_mm256_mul_epu32(YMM(a), YMM(b)); }
 
+#define MAX32(a, b) (vec) _mm256_max_epu32(YMM(a), YMM(b))
+#define ANY_TOP_BIT(x) _mm256_movemask_pd(_mm256_castsi256_pd(YMM(x)))
+
 /* AVX2 compares signed words only. */
 INLINE vec less(vec a, vec b) {
     const uint64_t sign = UINT64_C(1) << 63;

@@ -6,6 +6,7 @@
 
 #define BACKEND poplar_avx512
 #define BACKEND_NAME "avx512"
+#define NARROWER poplar_vaes
 #define BACKEND_TARGET "avx2,bmi,bmi2,aes,vaes,avx512f,avx512dq,avx512bw,avx512ifma"
 TARGET_BEGIN(BACKEND_TARGET)
 
@@ -18,6 +19,8 @@ INLINE vec mul32(vec a, vec b) { return (vec)_mm512_mul_epu32(ZMM(a), ZMM(b)); }
 
 #define ADD_IF_LESS(x, y, a, b)                                                                    \
     (vec) _mm512_mask_add_epi64(ZMM(x), _mm512_cmplt_epu64_mask(ZMM(a), ZMM(b)), ZMM(x), ZMM(y))
+#define MAX32(a, b) (vec) _mm512_max_epu32(ZMM(a), ZMM(b))
+#define ANY_TOP_BIT(x) _mm512_movepi64_mask(ZMM(x))
 #define MADD52_LOW(sum, a, b) (vec) _mm512_madd52lo_epu64(ZMM(sum), ZMM(a), ZMM(b))
 #define MADD52_HIGH(sum, a, b) (vec) _mm512_madd52hi_epu64(ZMM(sum), ZMM(a), ZMM(b))
 
@@ -37,6 +40,7 @@ INLINE vec next_round_key(vec previous, int rcon) {
     return (vec)(key ^ _mm512_aesenclast_epi128(rotated, _mm512_set1_epi32(rcon)));
 }
 
+#define AES_PIPELINED
 #define AES_ROUND(x, key) (vec) _mm512_aesenc_epi128(ZMM(x), ZMM(key))
 #define AES_LAST_ROUND(x, key) (vec) _mm512_aesenclast_epi128(ZMM(x), ZMM(key))
 #include "../lanes/aes_hardware.h"

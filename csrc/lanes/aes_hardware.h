@@ -9,11 +9,11 @@
 #define AES_HARDWARE
 
 #ifdef AES_ROUND
-INLINE void aes_rounds(const vec keys[11][2], vec x[WAYS][2]) {
-    UNROLL for (int round = 0; round <= 10; round++) {
+INLINE void aes_some_rounds(const vec keys[11][2], vec x[WAYS][2], size_t first, size_t end) {
+    UNROLL for (size_t round = first; round < end; round++) {
         UNROLL for (int side = 0; side < 2; side++) {
             vec key = keys[round][side];
-            EACH_WAY(way) {
+            EACH_WAY (way) {
                 if (round == 0) x[way][side] ^= key;
                 if (round > 0 && round < 10) x[way][side] = AES_ROUND(x[way][side], key);
                 if (round == 10) x[way][side] = AES_LAST_ROUND(x[way][side], key);
@@ -21,6 +21,8 @@ INLINE void aes_rounds(const vec keys[11][2], vec x[WAYS][2]) {
         }
     }
 }
+
+INLINE void aes_rounds(const vec keys[11][2], vec x[WAYS][2]) { aes_some_rounds(keys, x, 0, 11); }
 #endif
 
 typedef struct {

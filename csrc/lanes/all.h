@@ -9,7 +9,8 @@
  *   void aes_encrypt(const round_keys *, blocks x[WAYS])
  *
  * With AES instructions, aes_hardware.h supplies the last three. The includer may also define
- * ADD_IF_LESS (for less), MADD52_LOW and MADD52_HIGH (see field64.h), and the macros of keccak.h.
+ * ADD_IF_LESS (for less), MAX32 and ANY_TOP_BIT (see field64.h), MADD52_LOW and MADD52_HIGH
+ * (moments.h), AES_PIPELINED (hash.h), NARROWER (backend.h), and the macros of keccak.h.
  */
 #include "vec.h"
 
@@ -17,6 +18,9 @@ INLINE vec splat(uint64_t word) { return (vec){0} + word; }
 
 /* All ones where bit 0 is set. */
 INLINE vec mask_of_bits(vec bits) { return -(bits & 1); }
+
+/* All ones where bit 63 is set. */
+INLINE vec mask_of_tops(vec bits) { return (vec)((signed_vec)bits >> 63); }
 
 INLINE void put_lane(blocks *b, size_t lane, block value) {
     b->lo[lane] = value.lo;
@@ -26,6 +30,7 @@ INLINE void put_lane(blocks *b, size_t lane, block value) {
 /* The order matters: each file builds on those before it. */
 // clang-format off
 #include "field64.h"
+#include "moments.h"
 #include "field255.h"
 #include "sponge.h"
 #include "hash.h"
@@ -40,6 +45,9 @@ INLINE void put_lane(blocks *b, size_t lane, block value) {
 const poplar_backend BACKEND = {
     .name = BACKEND_NAME,
     .lanes = LANES,
+#ifdef NARROWER
+    .narrower = &NARROWER,
+#endif
     .expand_key = expand_one_key,
     .hash = hash_with_one_key,
     .squeeze = squeeze_streams,

@@ -59,7 +59,7 @@ INLINE void convert_paths(paths *p, stretch *s, size_t i) {
     blocks x[WAYS];
     hash_both(&p->convert_keys, p->seed, x);
     blocks w0 = x[1], w1 = x[3];
-    if (UNLIKELY(any_suspect(suspect(w0.lo) | suspect(w0.hi) | suspect(w1.lo) | suspect(w1.hi)))) {
+    if (UNLIKELY(any_suspect(watch(watch(watch(watch(splat(0), w0.lo), w0.hi), w1.lo), w1.hi)))) {
         blocks again[2];
         resample_values(&p->convert_keys, &p->seed[0], &again[0]);
         resample_values(&p->convert_keys, &p->seed[1], &again[1]);

@@ -44,13 +44,15 @@ INLINE nodes nodes_at(const void *memory, size_t width) {
     return (nodes){words, (blocks *)(words + control_words(width))};
 }
 
-INLINE vec control_of(nodes n, size_t i) { return mask_of_bits(n.controls[i / 64] >> i % 64); }
+INLINE vec control_of(nodes n, size_t i) { return mask_of_tops(n.controls[i / 64] << i % 64); }
 
+/* One byte for each lane. */
 INLINE vec widen_bytes(const uint8_t *bytes) {
-    typedef uint8_t narrow __attribute__((vector_size(LANES)));
-    narrow loaded;
-    memcpy(&loaded, bytes, LANES);
-    return __builtin_convertvector(loaded, vec);
+    uint64_t all = 0;
+    vec shifts;
+    memcpy(&all, bytes, LANES);
+    EACH_LANE (lane) shifts[lane] = 8 * lane;
+    return splat(all) >> shifts & 0xff;
 }
 
 INLINE void start_verify_rand(const group *g, sponges *s) {

@@ -2,16 +2,72 @@
 
 _Static_assert(sizeof(round_keys) <= sizeof(aes_key), "aes_key holds any back end's round keys");
 
+INLINE blocks sigma(blocks x) { return (blocks){x.hi, x.hi ^ x.lo}; }
+
 /* The draft's hash_block(), in place. */
 INLINE void hash(const round_keys *keys, blocks x[WAYS]) {
-    blocks sigma[WAYS];
-    EACH_WAY (way) x[way] = sigma[way] = (blocks){x[way].hi, x[way].hi ^ x[way].lo};
+    blocks plain[WAYS];
+    EACH_WAY (way) x[way] = plain[way] = sigma(x[way]);
     aes_encrypt(keys, x);
-    EACH_WAY (way) {
-        x[way].lo ^= sigma[way].lo;
-        x[way].hi ^= sigma[way].hi;
-    }
+    EACH_WAY (way) x[way] = (blocks){x[way].lo ^ plain[way].lo, x[way].hi ^ plain[way].hi};
 }
+
+/* HASH_EACH calls output(context, i, the hash of input(context, i)) for each i below n, in order.
+ * n is a multiple of WAYS. An output must not change any input. */
+#ifdef AES_PIPELINED
+/* The CPU does not look far enough ahead to overlap one batch's rounds with another's input and
+ * output, so the code interleaves them: `busy` is in the rounds while `idle` is replaced. It
+ * takes 32 registers. */
+INLINE void hash_enter(const round_keys *keys, blocks input, vec whole[2]) {
+    blocks plain = sigma(input);
+    whole[0] = low_words(plain.lo, plain.hi) ^ keys->round[0][0];
+    whole[1] = high_words(plain.lo, plain.hi) ^ keys->round[0][1];
+}
+
+INLINE blocks hash_leave(blocks input, const vec whole[2]) {
+    blocks plain = sigma(input);
+    return (blocks){low_words(whole[0], whole[1]) ^ plain.lo,
+                    high_words(whole[0], whole[1]) ^ plain.hi};
+}
+
+#define HASH_EACH(keys, n, context, input, output)                                                 \
+    do {                                                                                           \
+        vec busy[WAYS][2], idle[WAYS][2] = {{{0}}};                                                \
+        size_t end = (n);                                                                          \
+        if (end == 0) break;                                                                       \
+        EACH_WAY (way) hash_enter(keys, input(context, way), busy[way]);                           \
+        for (size_t at = 0; at < end; at += WAYS) {                                                \
+            __asm__("" ::: "memory"); /* Or the round keys would take all the registers. */        \
+            EACH_WAY (way) {                                                                       \
+                size_t before = at - WAYS + way, after = at + WAYS + way;                          \
+                aes_some_rounds((keys)->round, busy, 1 + 10 * way / WAYS,                          \
+                                1 + 10 * (way + 1) / WAYS);                                        \
+                if (at > 0)                                                                        \
+                    output(context, before, hash_leave(input(context, before), idle[way]));        \
+                if (at + WAYS < end) hash_enter(keys, input(context, after), idle[way]);           \
+            }                                                                                      \
+            EACH_WAY (way) {                                                                       \
+                UNROLL for (int half = 0; half < 2; half++) {                                      \
+                    vec done = busy[way][half];                                                    \
+                    busy[way][half] = idle[way][half];                                             \
+                    idle[way][half] = done;                                                        \
+                }                                                                                  \
+            }                                                                                      \
+        }                                                                                          \
+        EACH_WAY (way) {                                                                           \
+            size_t last = end - WAYS + way;                                                        \
+            output(context, last, hash_leave(input(context, last), idle[way]));                    \
+        }                                                                                          \
+    } while (0)
+#else
+#define HASH_EACH(keys, n, context, input, output)                                                 \
+    for (size_t at = 0, end = (n); at < end; at += WAYS) {                                         \
+        blocks batch[WAYS];                                                                        \
+        EACH_WAY (way) batch[way] = input(context, at + way);                                      \
+        hash(keys, batch);                                                                         \
+        EACH_WAY (way) output(context, at + way, batch[way]);                                      \
+    }
+#endif
 
 /* The input whose hash is block number `counter` of a seed's stream. */
 INLINE blocks at_block(blocks seed, uint64_t counter) {

@@ -4,56 +4,64 @@
 /* Candidates handled together: whole sponge blocks and whole ways, within the first-level cache. */
 #define CHUNK (RATE_WORDS * WAYS)
 /* Candidates between two reductions of the sketch's sums. */
-#define SPAN (DOT_TERMS / CHUNK * CHUNK)
+#define SPAN (MOMENT_TERMS / CHUNK * CHUNK)
+
+typedef struct {
+    const blocks *seeds;
+    blocks *values;
+    vec seen;
+} drawing;
+
+INLINE blocks value_block(const drawing *c, size_t i) { return at_block(c->seeds[i], 1); }
+
+INLINE void put_values(drawing *c, size_t i, blocks x) {
+    c->seen = watch(watch(c->seen, x.lo), x.hi);
+    c->values[i] = x;
+}
 
 /* The vote (lo) and authenticator (hi) of n nodes, before correction. */
 NOINLINE void draw_values(const round_keys *keys, const blocks *seeds, size_t n, blocks *values) {
-    vec flags = {0};
-    for (size_t i = 0; i < n; i += WAYS) {
-        blocks x[WAYS];
-        EACH_WAY (way) x[way] = at_block(seeds[i + way], 1);
-        hash(keys, x);
-        EACH_WAY (way) {
-            flags |= suspect(x[way].lo) | suspect(x[way].hi);
-            values[i + way] = x[way];
-        }
-    }
-    if (UNLIKELY(any_suspect(flags))) {
+    drawing c = {seeds, values, {0}};
+    HASH_EACH(keys, round_up(n, WAYS), &c, value_block, put_values);
+    if (UNLIKELY(any_suspect(c.seen))) {
         for (size_t i = 0; i < n; i++) resample_values(keys, &seeds[i], &values[i]);
     }
 }
 
-/* Corrects the values of nodes start to start + n - 1, and adds the live reports' votes. */
-NOINLINE void add_votes(const group *g, size_t start, size_t n, blocks *values) {
-    const vec vote = g->row[ROW_VALUES], authenticator = g->row[ROW_VALUES + 1], live = g->live;
-    const nodes from = g->nodes;
+/* The next group's nodes come from main memory, in an order that the hardware cannot guess, and
+ * are overwritten. Asking for them one by one hides the wait behind this group's work. */
+INLINE nodes next_nodes(const group *g) {
+    const poplar_level_job *job = g->job;
+    if (!job->nodes_out || g->start + LANES == job->capacity) return g->nodes;
+    return nodes_at(job->nodes_out + (g->start + LANES) * job->stride_out, job->width);
+}
+
+/* Corrects the values of nodes start to start + n - 1, and adds the live reports' votes. With `z`,
+ * it also adds them to the sketch. */
+INLINE void add_values(const group *g, size_t start, size_t n, const blocks *values, const vec *r,
+                       moments *z) {
+    const blocks correction = {g->row[ROW_VALUES], g->row[ROW_VALUES + 1]};
+    const vec live = g->live, *words = g->nodes.controls;
+    const nodes next = next_nodes(g);
     lazy_sum *sums = (lazy_sum *)g->sums + start;
-    vec controls = from.controls[start / 64] >> start % 64;
-    for (size_t i = 0; i < n; i++, controls >>= 1) {
-        if ((start + i) % 64 == 0) controls = from.controls[(start + i) / 64];
-        vec control = mask_of_bits(controls), corrected = v64_add(values[i].lo, control & vote);
-        values[i] = (blocks){corrected, v64_add(values[i].hi, control & authenticator)};
-        lazy_add(&sums[i], corrected & live);
+    for (size_t i = 0; i < n;) {
+        size_t offset = (start + i) % 64, end = min_size(n, i + 64 - offset);
+        prefetch(&next.controls[(start + i) / 64], sizeof(vec));
+        for (vec controls = words[(start + i) / 64] << offset; i < end; i++, controls += controls) {
+            vec control = mask_of_tops(controls);
+            vec vote = v64_add(values[i].lo, control & correction.lo);
+            prefetch(&next.seeds[start + i], sizeof(blocks));
+            lazy_add(&sums[i], vote & live);
+            if (z) moments_add(z, vote, v64_add(values[i].hi, control & correction.hi), r[i]);
+        }
     }
 }
 
-/* The sums of vote * r, vote * r^2 and authenticator * r. */
-typedef struct {
-    lazy_sum linear;
-    dot square, authenticated;
-} sketch_sums;
-
-NOINLINE void add_to_sketch(sketch_sums *z, blocks *values, const vec *r, size_t n) {
-    lazy_sum linear = z->linear;
-    for (size_t i = 0; i < n; i++) lazy_add(&linear, values[i].lo = v64_mul(values[i].lo, r[i]));
-    z->linear = linear;
-    dot square = z->square, authenticated = z->authenticated;
-    for (size_t i = 0; i < n; i++) {
-        dot_add(&square, values[i].lo, r[i]);
-        dot_add(&authenticated, values[i].hi, r[i]);
-    }
-    z->square = square;
-    z->authenticated = authenticated;
+NOINLINE void sketch_values(const group *g, size_t start, size_t n, const blocks *values,
+                            const vec *r, moments *z) {
+    moments in_registers = *z;
+    add_values(g, start, n, values, r, &in_registers);
+    *z = in_registers;
 }
 
 /* share +/- total, reduced. */
@@ -63,23 +71,12 @@ INLINE vec add_signed(vec share, vec loose_total, uint32_t agg_id) {
     return v64_sub(share, total);
 }
 
-/* The next group's nodes come from main memory, in an order that the hardware cannot guess, and
- * are overwritten. Asking for them a chunk at a time hides the wait behind this group's work. */
-INLINE void prefetch_next_group(const group *g, size_t start, size_t n) {
-    const poplar_level_job *job = g->job;
-    if (!job->nodes_out || g->start + LANES == job->capacity) return;
-    nodes next = nodes_at(job->nodes_out + (g->start + LANES) * job->stride_out, job->width);
-    const uint8_t *end = (const uint8_t *)(next.seeds + start + n);
-    const uint8_t *line = start ? (const uint8_t *)(next.seeds + start) : (uint8_t *)next.controls;
-    for (; line < end; line += 64) __builtin_prefetch(line, 1, 2);
-}
-
 static void sum_inner(group *g) {
     blocks values[CHUNK];
     for (size_t start = 0; start < g->job->width; start += CHUNK) {
         size_t n = min_size(CHUNK, g->job->width - start);
         draw_values(&g->convert_keys, g->nodes.seeds + start, n, values);
-        add_votes(g, start, n, values);
+        add_values(g, start, n, values, NULL, NULL);
     }
 }
 
@@ -94,18 +91,17 @@ static void sketch_inner(group *g) {
     start_verify_rand(g, &verify);
 
     for (size_t span = 0; span < job->width; span += SPAN) {
-        sketch_sums z = {.linear = {{0}, {0}}};
+        moments z;
+        vec total[3];
+        memset(&z, 0, sizeof z);
         for (size_t start = span; start < min_size(span + SPAN, job->width); start += CHUNK) {
             size_t n = min_size(CHUNK, job->width - start);
-            prefetch_next_group(g, start, n);
-            sample(verify.state, &verify_at, n, r);
+            sample_blocks(verify.state, &verify_at, n, r);
             draw_values(&g->convert_keys, g->nodes.seeds + start, n, values);
-            add_votes(g, start, n, values);
-            add_to_sketch(&z, values, r, n);
+            sketch_values(g, start, n, values, r, &z);
         }
-        share[0] = add_signed(share[0], lazy_total(z.linear), job->agg_id);
-        share[1] = add_signed(share[1], dot_total(&z.square), job->agg_id);
-        share[2] = add_signed(share[2], dot_total(&z.authenticated), job->agg_id);
+        moments_total(&z, total);
+    UNROLL for (int i = 0; i < 3; i++) share[i] = add_signed(share[i], total[i], job->agg_id);
     }
 
     uint8_t *first = g->first, *correlations = g->correlations;

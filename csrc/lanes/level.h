@@ -12,13 +12,6 @@ static void start_xofs(group *g) {
     poplar_xof_start(&g->value_start, scheme, value, NULL, POPLAR_SEED_SIZE);
 }
 
-/* A head is too far from the one before it for the hardware to fetch it ahead. */
-INLINE void prefetch_head(const head *h) {
-    for (size_t at = 0; at < offsetof(head, root); at += 64) {
-        __builtin_prefetch((const uint8_t *)h + at, 0, 2);
-    }
-}
-
 static void add_totals(const group *g, poplar_group field) {
     for (size_t i = 0; i < g->job->width; i++) {
         element total = field == POPLAR_FIELD64 ? inner_total(g, i) : leaf_total(g, i);
@@ -48,7 +41,8 @@ static void evaluate_level(const poplar_scheme *scheme, const poplar_level_job *
         if (!any_live) continue;
         g.live = mask_of_bits(widen_bytes(job->live + g.start));
         g.head = (head *)(void *)(job->heads + g.start * POPLAR_HEAD_SIZE);
-        if (g.start + LANES < end) prefetch_head(g.head + 1);
+        /* A head is too far from the one before it for the hardware to fetch it ahead. */
+        if (g.start + LANES < end) prefetch(g.head + 1, offsetof(head, root));
         /* Expanding the keys again is cheaper than fetching 352 bytes a report from memory. */
         aes_expand(&g.extend_keys, g.head->extend_key);
         aes_expand(&g.convert_keys, g.head->convert_key);

@@ -84,9 +84,9 @@ static void sample(vec state[25], vec *at, size_t n, vec *out) {
                 word = 0;
             }
             size_t count = min_size(n, RATE_WORDS - word);
-            vec flags = {0};
-            for (size_t i = 0; i < count; i++) flags |= suspect(out[i] = state[word + i]);
-            if (UNLIKELY(any_suspect(flags))) break;
+            vec seen = {0};
+            for (size_t i = 0; i < count; i++) seen = watch(seen, out[i] = state[word + i]);
+            if (UNLIKELY(any_suspect(seen))) break;
             word += count;
             out += count;
             n -= count;
@@ -94,6 +94,25 @@ static void sample(vec state[25], vec *at, size_t n, vec *out) {
         *at = splat(word);
     }
     if (UNLIKELY(n > 0)) sample_lane_by_lane(state, at, n, out);
+}
+
+/* The same, faster where a block is due. `out` has room for n rounded up to whole blocks. */
+NOINLINE void sample_blocks(vec state[25], vec *at, size_t n, vec *out) {
+    if (LIKELY(n > 0 && !ANY_TOP_BIT(*at - RATE_WORDS))) {
+        vec next[25], seen = {0};
+        size_t done = 0;
+    UNROLL for (int i = 0; i < 25; i++) next[i] = state[i];
+        for (; done < n; done += RATE_WORDS) {
+            keccak_rounds(next);
+            UNROLL for (int i = 0; i < RATE_WORDS; i++) seen = watch(seen, out[done + i] = next[i]);
+        }
+        if (LIKELY(!any_suspect(seen))) {
+            UNROLL for (int i = 0; i < 25; i++) state[i] = next[i];
+            *at = splat(RATE_WORDS + n - done);
+            return;
+        }
+    }
+    sample(state, at, n, out);
 }
 
 static void squeeze_streams(sponge *streams, size_t n, size_t count, uint64_t *out, size_t stride) {

@@ -7,6 +7,7 @@
 
 typedef uint64_t vec __attribute__((vector_size(8 * LANES)));
 typedef uint64_t row_vec __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef int64_t signed_vec __attribute__((vector_size(8 * LANES)));
 typedef uint32_t vec32 __attribute__((vector_size(8 * LANES)));
 
 /* A 128-bit block for each report. */

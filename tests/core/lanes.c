@@ -35,15 +35,17 @@ static void check_pairs(const uint64_t *as, const uint64_t *bs) {
         b[lane] = bs[lane];
         reduced[lane] = bs[lane] % P64;
     }
-    dot products;
+    moments products;
+    vec totals[3];
     memset(&products, 0, sizeof products);
     lazy_sum sum = {.wrapped = {0}};
-    for (size_t i = 0; i < DOT_TERMS; i++) {
-        dot_add(&products, a, b);
+    for (size_t i = 0; i < MOMENT_TERMS; i++) {
+        moments_add(&products, a, ~a, b);
         lazy_add(&sum, a);
     }
     vec added = v64_add(a, reduced), taken = v64_sub(a, reduced), product = v64_mul(a, b);
-    vec dotted = dot_total(&products), summed = lazy_total(sum), least = v64_reduce(a);
+    moments_total(&products, totals);
+    vec summed = lazy_total(sum), least = v64_reduce(a);
     for (size_t lane = 0; lane < LANES; lane++) {
         u128 x = as[lane], y = reduced[lane];
         REQUIRE(least[lane] == modulo(x));
@@ -51,12 +53,15 @@ static void check_pairs(const uint64_t *as, const uint64_t *bs) {
         REQUIRE(modulo(taken[lane]) == modulo(x + P64 - y));
         REQUIRE(x >= P64 || taken[lane] < P64);
         REQUIRE(modulo(product[lane]) == modulo(x * y));
-        REQUIRE(modulo(summed[lane]) == modulo(x * DOT_TERMS));
-        REQUIRE(modulo(dotted[lane]) == modulo((u128)modulo(x * y) * DOT_TERMS));
+        REQUIRE(modulo(summed[lane]) == modulo(x * MOMENT_TERMS));
+        u128 terms[3] = {modulo(x * y), modulo(modulo(x * y) * y), modulo(~as[lane] * y)};
+        for (int i = 0; i < 3; i++) {
+            REQUIRE(modulo(totals[i][lane]) == modulo(terms[i] * MOMENT_TERMS));
+        }
 
         vec draw = {0};
         draw[lane] = as[lane];
-        REQUIRE(x < P64 || any_suspect(suspect(draw)));
+        REQUIRE(x < P64 || any_suspect(watch(splat(0), draw)));
     }
 }
 
