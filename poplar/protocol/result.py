@@ -1,5 +1,7 @@
 """What a run or a collection found."""
 
+import math
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -11,6 +13,8 @@ from poplar.protocol.query import Query
 from poplar.protocol.steps import Hit, LevelSummary, Outcome
 
 _PLAIN = ("reports", "rejected", "threshold", "bits", "backend", "evaluations")
+_MAX_NUMBER = 10**50  # Above any threshold, and far below where floats end.
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
@@ -83,14 +87,34 @@ class Result:
             )
         except (KeyError, TypeError, ValueError, OverflowError):
             raise DecodeError("the result lacks a field, or has one of the wrong shape") from None
-        numbers = [result.reports, result.rejected, result.bits, result.evaluations]
-        numbers += [result.threshold or 0, *(hit.count for hit in result.hits)]
-        numbers += [number for level in result.levels for number in vars(level).values()]
-        texts = [result.backend, result.long_strings or ""]
-        texts += [text for hit in result.hits for text in (hit.value, hit.problem or "")]
-        if any(type(n) is not int for n in numbers) or any(type(t) is not str for t in texts):
-            raise DecodeError("the result has a field of the wrong type")
+        if not _well_typed(result):
+            raise DecodeError("the result has a field of the wrong type, or out of range")
         return result
+
+
+def _well_typed(result: Result) -> bool:
+    """Whether every field can be printed: a result comes from another party."""
+    numbers = [result.reports, result.rejected, result.bits, result.evaluations]
+    numbers += [hit.count for hit in result.hits]
+    numbers += [number for level in result.levels for number in vars(level).values()]
+    numbers += [] if result.threshold is None else [result.threshold]
+    reals: list[Any] = [*result.seconds.values()]
+    optional = (result.long_strings, *(hit.problem for hit in result.hits))
+    texts: list[Any] = [result.backend, *result.seconds, *(hit.value for hit in result.hits)]
+    texts += [text for text in optional if text is not None]
+    if result.guarantee is not None:
+        noise = dict(result.guarantee)
+        band = noise.pop("band", [0, 0])
+        if type(band) is not list or len(band) != 2:
+            return False
+        numbers += [noise.pop("error", None), *band]
+        reals += [noise.pop(name, None) for name in ("epsilon", "delta", "scale")]
+        texts.append(noise.pop("noise", None))
+    return (
+        all(type(n) is int and abs(n) < _MAX_NUMBER for n in numbers)
+        and all(type(x) is float and 0 <= x < math.inf for x in reals)
+        and all(type(t) is str and not _SURROGATE.search(t) for t in texts)
+    )
 
 
 def _distinct(hits: list[Hit]) -> list[Hit]:
