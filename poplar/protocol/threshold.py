@@ -31,7 +31,13 @@ class Threshold:
         A float is read as the decimal that it prints as: the double nearest to 0.07 is a little
         more than 0.07, and would ask for 8 clients out of 100.
         """
-        text = str(given).strip()
+        threshold = cls._read(str(given).strip())
+        if not _FORM.fullmatch(str(threshold)):  # A task's files could not be read back.
+            raise InputError("the threshold takes more than 40 digits to write out")
+        return threshold
+
+    @classmethod
+    def _read(cls, text: str) -> Self:
         if not (match := _FORM.fullmatch(text)):
             raise InputError(f"the threshold must be {_FORMS}, not {text[:40]!r}")
         amount = Fraction(match["number"])

@@ -271,6 +271,13 @@ class _Table:
             raise InputError(f"`{dap.printable(next(iter(self.entries)), 40)}` is not a setting")
 
 
+def _within_64_bits(value: object) -> bool:
+    """TOML's range of integers. tomllib reads hex of any length, which no message could print."""
+    if isinstance(value, dict | list):
+        return all(map(_within_64_bits, value.values() if isinstance(value, dict) else value))
+    return not isinstance(value, int) or value.bit_length() <= 64
+
+
 def _read(path: Location) -> _Table:
     try:
         with Path(path).open("rb") as file:
@@ -279,7 +286,9 @@ def _read(path: Location) -> _Table:
         raise InputError(f"cannot read it: {error.strerror}") from None
     try:
         if len(data) <= _MAX_FILE:
-            return _Table(tomllib.loads(data.decode("utf-8-sig")))
+            entries = tomllib.loads(data.decode("utf-8-sig"))
+            if _within_64_bits(entries):
+                return _Table(entries)
     except (ValueError, RecursionError):
         pass  # The parser's message can quote the file, which holds secrets.
     raise InputError("not a task file: it must be TOML, of at most 256 MiB")

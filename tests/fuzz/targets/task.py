@@ -2,14 +2,13 @@
 
 import re
 import tempfile
-import tomllib
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 from poplar.errors import InputError
 from poplar.protocol.query import Query
-from poplar.service.task import create, load_aggregator, load_collector, load_task
+from poplar.service.task import _read, create, load_aggregator, load_collector, load_task
 from tests.fuzz.support import HERE, Input
 
 SAMPLE = HERE.parent / "service" / "stores" / "1" / "leader.toml"
@@ -64,12 +63,9 @@ def changed_file(data, folder):
 
 def new_task(data, folder):
     """Past the ID: whatever query is accepted, each role reads it back from its file."""
+    (folder / "query").write_bytes(data.rest())
     try:
-        table = tomllib.loads(data.rest().decode())
-    except (ValueError, RecursionError):
-        return
-    try:
-        query = Query.from_dict(table)
+        query = Query.from_dict(_read(folder / "query").entries)
         made = create(folder, leader="https://a.example", helper="https://b.example", query=query)
     except InputError:
         return
