@@ -18,6 +18,7 @@ batch size, `abort` holds the cause of an abort, and `end` says that the helper 
 import hashlib
 import struct
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NoReturn, Protocol
@@ -69,10 +70,14 @@ class _Release:
         return header + self.dropped.astype(">u8").tobytes() + self.share
 
     @classmethod
-    def decode(cls, record: bytes) -> "_Release":
-        digest, count = _SHARE_HEADER.unpack_from(record)
-        dropped = np.frombuffer(record, ">u8", count, _SHARE_HEADER.size).astype(np.intp)
-        return cls(digest, dropped, record[_SHARE_HEADER.size + 8 * count :])
+    def decode(cls, record: bytes, reports: int) -> "_Release":
+        with suppress(struct.error, ValueError, OverflowError):
+            digest, count = _SHARE_HEADER.unpack_from(record)
+            dropped = np.frombuffer(record, ">u8", count, _SHARE_HEADER.size)
+            if (dropped < reports).all():
+                share = record[_SHARE_HEADER.size + 8 * count :]
+                return cls(digest, dropped.astype(np.intp), share)
+        raise PoplarError("the journal is damaged: the record of a share is malformed")
 
 
 @dataclass(repr=False)
@@ -224,7 +229,8 @@ class Party:
         except AbortError as error:
             self._abort(str(error))
         record = self._recall(f"{number}/share")
-        self._step = _Step(number, ask, None if record is None else _Release.decode(record))
+        release = None if record is None else _Release.decode(record, len(self._live))
+        self._step = _Step(number, ask, release)
         self._pin(f"{number}/view", self._view(), "list of candidates")
 
     def _first_round(self, ask: Count) -> bytes:

@@ -11,7 +11,7 @@ import shutil
 import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from enum import StrEnum
 from pathlib import Path
@@ -80,7 +80,7 @@ class Store:
                 self.count = self._number("count")
                 # How many of the leader's reports the helper has taken, as this side knows it.
                 self.forwarded = self._number("forwarded")
-                batches = (BatchRecord(**json.loads(b)) for b in self._database.under("batch/"))
+                batches = map(self._batch, self._database.under("batch/"))
                 self.batches = {b.id: b for b in sorted(batches, key=lambda b: b.id)}
                 size = ID_SIZE + scheme.public_share_size + scheme.input_share_size
                 self._shares = RecordLog(folder / "shares", size)
@@ -108,6 +108,15 @@ class Store:
 
     def _number(self, name: str) -> int:
         return int.from_bytes(self._database.get(name) or b"")
+
+    def _batch(self, record: bytes) -> BatchRecord:
+        with suppress(ValueError, TypeError, RecursionError):
+            batch = BatchRecord(**json.loads(record))
+            numbers = batch.start, batch.stop, batch.reports
+            whole = all(type(number) is int for number in (batch.id, *numbers))
+            if whole and min(batch.start, batch.stop) >= 0 and max(numbers) <= self.count:
+                return batch
+        raise DamageError(self._database.path, "has a malformed record of a batch")
 
     def _recover(self) -> None:
         self._shares.check(self._oldest, self.count)
@@ -244,10 +253,14 @@ class Store:
 
     def source(self, batch: BatchRecord) -> ReportSource:
         """The reports of a running batch."""
-        runs = self._database.get(f"run/{batch.id}/members")
-        if runs is None:
-            raise DamageError(self._database.path, f"lacks the members of batch {batch.id}")
-        return self._source(np.frombuffer(runs, ">i8").astype(np.int64).reshape(-1, 2))
+        members = self._database.get(f"run/{batch.id}/members")
+        if members and len(members) % 16 == 0:
+            runs = np.frombuffer(members, ">i8").astype(np.int64).reshape(-1, 2)
+            starts, stops = runs.T
+            inside = (batch.start <= starts) & (starts < stops) & (stops <= batch.stop)
+            if inside.all() and (stops - starts).sum() == batch.reports:
+                return self._source(runs)
+        raise DamageError(self._database.path, f"lacks the members of batch {batch.id}")
 
     def journal(self, batch: BatchRecord) -> StoredJournal:
         return StoredJournal(self._database, f"run/{batch.id}/journal/")
