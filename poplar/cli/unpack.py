@@ -117,6 +117,8 @@ class TextFile:
                 self._check_unpacked_size()
         except _DAMAGE as error:
             raise InputError(f"{name} is damaged or cut off: {error}") from None
+        except UnicodeDecodeError:
+            raise InputError(f"{name} is damaged: a name in the archive is not UTF-8") from None
         except NotImplementedError as error:
             raise InputError(f"{name}: {error}; {_PIPE_IT}") from None
         self.suffix = PurePosixPath(inner).suffix
