@@ -22,6 +22,10 @@ _NO_PRIVACY = (
     "This plays the clients and both aggregators on one machine, with the full protocol. It is for "
     "trying and sizing, and gives no privacy."
 )
+_FILE_HELP = (
+    "FILE has one client's string on each line, or is a table or JSON Lines with --column. It may "
+    f"be gzipped or zipped; - is standard input.\n\n{_NO_PRIVACY}"
+)
 _STAGES = {"shard": "Making reports", "aggregate": "Aggregating"}
 
 
@@ -102,11 +106,11 @@ def demo(
     job = replace(prepare(held.keys(), threshold=threshold, **arguments), tally=held)
     result = _run(job, threads, memory)
     verdict = check_against(held, result)
-    output.show(result)
+    output.show(result, one_machine=True)
     note(verdict)
 
 
-@click.command(short_help="Find a file's popular strings on this machine.", epilog=_NO_PRIVACY)
+@click.command(short_help="Find a file's popular strings on this machine.", epilog=_FILE_HELP)
 @options.file_argument
 @options.threshold_option(required=True)
 @options.input_options
@@ -123,16 +127,12 @@ def heavy_hitters(
     threads: int,
     memory: int | None,
 ) -> None:
-    """Find the strings in FILE that at least T clients hold.
-
-    FILE has one client's string on each line, or is a table or JSON Lines with --column. It may be
-    gzipped or zipped; - is standard input.
-    """
+    """Find the strings in FILE that at least T clients hold."""
     job = _prepare(file, layout, threshold=threshold, **settings.arguments())
-    output.show(_run(job, threads, memory))
+    output.show(_run(job, threads, memory), one_machine=True)
 
 
-@click.command(short_help="Count chosen strings in a file on this machine.", epilog=_NO_PRIVACY)
+@click.command(short_help="Count chosen strings in a file on this machine.", epilog=_FILE_HELP)
 @options.file_argument
 @options.candidates_options(required=True)
 @options.input_options
@@ -149,16 +149,12 @@ def histogram(
     threads: int,
     memory: int | None,
 ) -> None:
-    """Count how many clients in FILE hold each of the candidates.
-
-    FILE has one client's string on each line, or is a table or JSON Lines with --column. It may be
-    gzipped or zipped; - is standard input.
-    """
+    """Count how many clients in FILE hold each of the candidates."""
     if file == candidates.path == "-":
         raise InputError("FILE and --candidates cannot both be standard input")
     arguments = settings.arguments()
     job = _prepare(file, layout, candidates=candidates.read(settings, layout), **arguments)
-    output.show(_run(job, threads, memory))
+    output.show(_run(job, threads, memory), one_machine=True)
 
 
 COMMANDS = (demo, heavy_hitters, histogram)

@@ -6,6 +6,7 @@ import io
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
@@ -24,8 +25,24 @@ Decorator: TypeAlias = Callable[[Command], Command]
 _INPUT = click.Path(allow_dash=True, readable=False)
 
 
-class _Whole(click.IntRange):
-    name = "whole number"
+def whole(least: int, most: int | None = None) -> Callable[[str], int]:
+    """An option's type. Click's own would print its range, as 1<=x<=9, all over the help."""
+    span = f"of {least:,} or more" if most is None else f"from {least:,} to {most:,}"
+
+    def parse(text: str) -> int:
+        with suppress(ValueError):
+            if least <= (number := int(text)) and (most is None or number <= most):
+                return number
+        raise ValueError(f"'{text}' is not a whole number {span}")
+
+    return parse
+
+
+class _Encoding(click.Choice[str]):
+    def get_invalid_choice_message(self, value: Any, ctx: click.Context | None) -> str:
+        # Most tools mean the code page by this flag.
+        message = super().get_invalid_choice_message(value, ctx).removesuffix(".")
+        return f"{message}; a file's code page goes in --charset"
 
 
 def _group(name: str, build: Callable[..., object], **options: tuple[str, Any]) -> Decorator:
@@ -95,7 +112,7 @@ def _layout_options(flag: str) -> dict[str, tuple[str, dict[str, Any]]]:
             "help": "What separates a table's fields.  [default: detected]",
         },
         "header_line": {
-            "type": _Whole(0, 10**9),
+            "type": whole(0, 10**9),
             "metavar": "N",
             "help": "The line of a table's header; 0 for none, with columns 1, 2, ...",
         },
@@ -142,7 +159,7 @@ def _default(value: object) -> dict[str, Any]:
 def clients_option(*, most: int, default: int | None = None) -> Decorator:
     return click.option(
         "--clients",
-        type=_Whole(1, most),
+        type=whole(1, most),
         metavar="N",
         required=default is None,
         help="The number of clients.",
@@ -153,7 +170,7 @@ def clients_option(*, most: int, default: int | None = None) -> Decorator:
 def bits_option(*, default: int | None = None) -> Decorator:
     return click.option(
         "--bits",
-        type=_Whole(1, 1 << 16),
+        type=whole(1, 1 << 16),
         metavar="B",
         help="The length of every string.",
         **_default(default),
@@ -175,7 +192,7 @@ _STRINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "encoding": (
         "--encoding",
         {
-            "type": click.Choice(["text", "hex", "domain"]),
+            "type": _Encoding(["text", "hex", "domain"]),
             "default": "text",
             "show_default": True,
             "help": "How strings become bits.",
@@ -184,7 +201,7 @@ _STRINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "max_bytes": (
         "--max-bytes",
         {
-            "type": _Whole(min=1),
+            "type": whole(1),
             "metavar": "N",
             "help": "The longest string allowed.  [default: a file's longest; in a task, 31]",
         },
@@ -214,7 +231,7 @@ _PRIVACY: dict[str, tuple[str, dict[str, Any]]] = {
 _STRIDE = (
     "--stride",
     {
-        "type": _Whole(min=1),
+        "type": whole(1),
         "metavar": "N",
         "default": 1,
         "help": "Verify every Nth level: fewer round trips and less noise, but the aggregators "
@@ -246,7 +263,7 @@ output_options = _group(
 
 threads_option: Decorator = click.option(
     "--threads",
-    type=_Whole(1, 1024),
+    type=whole(1, 1024),
     metavar="N",
     default=1,
     help="Threads per aggregator.  [default: 1]",

@@ -41,22 +41,22 @@ class Output:
             raise click.UsageError("choose one of --json and --csv")
         if self.html is None:
             return
+        if str(self.html) == "-" or self.html.is_dir():
+            raise InputError("--html needs a file's name")
         if not self.html.exists():
             folder = self.html.parent
             if not folder.is_dir() or not os.access(folder, os.W_OK):
                 raise InputError(f"cannot write {self.html}: {folder} is not a writable folder")
-        elif self.html.is_dir():
-            raise InputError("--html needs a file's name")
         elif self.html.stat().st_size and self.html.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"--html would overwrite {self.html}, which is not a web page")
 
-    def show(self, result: "Result") -> None:
+    def show(self, result: "Result", *, one_machine: bool = False) -> None:
         """Print the result, even if the page cannot be written."""
         try:
             if self.html:
                 from poplar.cli.page import write_page
 
-                write_page(result, self.html)
+                write_page(result, self.html, one_machine)
         finally:
             if self.json:
                 print_json(result.to_dict())
@@ -107,8 +107,18 @@ def _bar(fraction: float, width: int) -> str:
     return bar.ljust(width) if plain else click.style(bar.ljust(width), fg="green")
 
 
+def _fit(value: str, cells: int) -> str:
+    """Shortened to that many columns of a terminal: a line that wraps could pass for a row."""
+    from rich.cells import cell_len
+
+    tries = (shorten(value, limit) for limit in range(cells, 0, -1))
+    return next(short for short in tries if cell_len(short) <= cells)
+
+
 def _table(result: "Result") -> Iterator[str]:
     """The value comes last, so that no width, script or length of its own can upset the columns."""
+    from rich.cells import cell_len
+
     terminal = sys.stdout.isatty()
     columns = shutil.get_terminal_size().columns if terminal else 100
     shortened = False
@@ -116,11 +126,12 @@ def _table(result: "Result") -> Iterator[str]:
         values = [literal(hit.value) for hit in result.hits]
         digits = max(len("count"), *(len(f"{hit.count:,}") for hit in result.hits))
         room = columns - digits - len("  100.00%    ")
-        width = min(_WIDEST_BAR, max(_NARROWEST_BAR, room - max(map(len, values))))
+        longest = max(cell_len(value[:columns]) for value in values)
+        width = min(_WIDEST_BAR, max(_NARROWEST_BAR, room - longest))
         greatest = max(1, *(hit.count for hit in result.hits))
         yield f"{'count':>{digits}}  {'share':>7}  {'':{width}}  value"
         for hit, whole in zip(result.hits, values, strict=True):
-            value = shorten(whole, max(20, room - width)) if terminal else whole
+            value = _fit(whole, max(20, room - width)) if terminal else whole
             shortened |= value != whole
             yield (
                 f"{hit.count:>{digits},}  {summary.share(hit.count, result):>7}  "

@@ -28,7 +28,7 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: var(--ink); background: var(--paper);
   max-width: 62rem; margin: 2rem auto; padding: 0 1rem; print-color-adjust: exact; }
 h1 { margin: 0 0 .5rem; } h2 { margin: 2.2rem 0 .4rem; font-size: 1.15rem; }
-p { margin: .3rem 0; } summary { cursor: pointer; }
+p { margin: .3rem 0; } .soft { color: var(--soft); } summary { cursor: pointer; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th { color: var(--soft); font-weight: 500; border-bottom: 1px solid var(--rule); }
 th, td { padding: 0 .5rem; text-align: right; white-space: nowrap; }
@@ -38,6 +38,7 @@ th, td { padding: 0 .5rem; text-align: right; white-space: nowrap; }
 code { font: 13px/1.9 ui-monospace, monospace; white-space: pre-wrap; overflow-wrap: anywhere; }
 td:has(code) { overflow: hidden; } em { color: var(--mark); font-size: .85rem; }
 .plot { width: 36%; padding: 0; position: relative; } .plot i { position: absolute; }
+@media (min-width: 50rem) { .plot { width: var(--plot); } }
 .plot .bar { top: calc(50% - 7px); height: 14px; } .plot .error { top: calc(50% - 4px); }
 .plot :is(.band, .line) { top: 0; bottom: 0; }
 .bar { background: var(--bar); } .pale { background: var(--pale); }
@@ -55,9 +56,9 @@ svg .pale { fill: var(--pale); } svg .bar { fill: var(--bar); }
 """
 
 
-def write_page(result: "Result", path: Path) -> None:
+def write_page(result: "Result", path: Path, one_machine: bool) -> None:
     """Write the whole page or, if interrupted, leave things as they were."""
-    page = "\n".join(_page(result)).encode()
+    page = "\n".join(_page(result, one_machine)).encode()
     target = path.resolve()
     draft = target.with_name(f".poplar-{os.getpid()}.html")
     try:
@@ -75,7 +76,7 @@ def write_page(result: "Result", path: Path) -> None:
         raise PoplarError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _page(result: "Result") -> Iterator[str]:
+def _page(result: "Result", one_machine: bool) -> Iterator[str]:
     title = "Subset histogram" if result.threshold is None else "Heavy hitters"
     yield '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">'
     yield (
@@ -84,7 +85,10 @@ def _page(result: "Result") -> Iterator[str]:
     )
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     yield f"<title>{title} - Poplar</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>"
-    yield from (f"<p>{escape(sentence)}</p>" for sentence in summary.sentences(result))
+    found, *details = map(escape, summary.sentences(result))
+    yield f'<p>{found}</p>\n<p class="soft">{" ".join(details)}</p>'
+    if one_machine:
+        yield "<p><em>One machine played every part in this run, so it gave no privacy.</em></p>"
     if result.hits:
         yield from _chart(result)
     yield from _learned(result)
@@ -125,7 +129,10 @@ def _chart(result: "Result") -> Iterator[str]:
     if error:
         key.append(("error", f"Error bound: ±{error:,}"))
     yield f"<h2>Results</h2>{_key(*key)}"
-    yield '<table class="hits"><thead><tr><th>Value<th>Count<th>Share<th class="plot"><tbody>'
+    # The bars take the room that short values leave, which is about 1% for each character.
+    plot = max(36, 75 - max(len(hit.value) for hit in result.hits))
+    yield f'<table class="hits" style="--plot:{plot}%">'
+    yield '<thead><tr><th>Value<th>Count<th>Share<th class="plot"><tbody>'
     for hit in result.hits:
         whisker = span("error", hit.count - error, hit.count + error) if error else ""
         yield (

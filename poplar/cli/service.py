@@ -47,7 +47,7 @@ def _address(text: str) -> tuple[str, int]:
 def _timeout_option(default: int) -> options.Decorator:
     return click.option(
         "--timeout",
-        type=click.IntRange(0, 10**9),
+        type=options.whole(0, 10**9),
         metavar="SECONDS",
         default=default,
         help=f"How long to keep trying a server that is away or busy.  [default: {default}]",
@@ -174,7 +174,7 @@ def create(
 )
 @click.option(
     "--ray-workers",
-    type=click.IntRange(1, 4096),
+    type=options.whole(1, 4096),
     metavar="N",
     help="The most workers, each with --threads CPUs.  [default: as many as the cluster holds]",
 )
@@ -231,7 +231,7 @@ def serve(
 @click.option("--token-file", type=_EXISTING, help="The upload token, for a task that has one.")
 @click.option(
     "--processes",
-    type=click.IntRange(1, 256),
+    type=options.whole(1, 256),
     metavar="N",
     help="Processes that make and send reports.  [default: one for each core, at most 8]",
 )
@@ -318,7 +318,7 @@ def status(config: Path, as_json: bool, timeout: int) -> None:
 @click.option(
     "--batch",
     "batch_id",
-    type=click.IntRange(min=1),
+    type=options.whole(1),
     metavar="ID",
     help="Fetch this batch's result, and close no new batch.",
 )

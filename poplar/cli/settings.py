@@ -74,19 +74,21 @@ class CandidateFile:
         """
         from poplar.cli.reader import open_values
         from poplar.protocol.encodings import ENCODINGS
+        from poplar.protocol.payload import MAX_BYTES
         from poplar.protocol.query import MAX_SET, Query
 
         assert self.path is not None
         encoding = ENCODINGS[settings.encoding]
-        limit = settings.max_bytes or (None if beside else Query.max_bytes)
+        limit = min(MAX_BYTES, settings.max_bytes or (MAX_BYTES if beside else Query.max_bytes))
         found: dict[str, None] = {}
         characters = 0
 
         def add(value: str) -> None:
             nonlocal characters
             value = encoding.canonical(value)
-            if limit is not None and encoding.size(value) > limit:
-                raise InputError(f"{encoding.too_long(value, limit)}: raise --max-bytes")
+            if encoding.size(value) > limit:
+                remedy = ": raise --max-bytes" if limit < MAX_BYTES else ""
+                raise InputError(encoding.too_long(value, limit) + remedy)
             characters += 0 if value in found else len(value)
             found[value] = None
             if len(found) > MAX_SET:

@@ -23,7 +23,7 @@ def sentences(result: "Result") -> list[str]:
     if noise := result.guarantee:
         lines.append(
             f"Differential privacy: epsilon {noise['epsilon']:g}, delta {noise['delta']:.3g}, "
-            f"{noise['noise']} noise."
+            f"{str(noise['noise']).capitalize()} noise."
         )
         lines.append(f"Each count is within {noise['error']:,} of the truth.")
         if "band" in noise:
@@ -37,5 +37,7 @@ def sentences(result: "Result") -> list[str]:
         if result.seconds.get(stage)
     ]
     work = f"{plural(result.bits, 'bit')}, {plural(result.evaluations, 'evaluation')}"
-    lines.append(", ".join([f"{work} on {result.backend}", *times]) + ".")
+    lines.append(f"{work} on {result.backend}.")
+    if times:
+        lines.append(f"{', '.join(times).capitalize()}.")
     return lines

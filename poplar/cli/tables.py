@@ -144,14 +144,14 @@ class Table:
             return row, int(column) - 1
         wanted = fold(column)
         named = [row for row in self._rows if any(fold(cell) == wanted for cell in row.cells)]
-        if not named:
-            raise InputError(f"{name} has no column '{column}'{self._columns_hint()}")
         if not any(row.leads for row in named):
-            line = min(row.first_line for row in named)
-            raise InputError(
-                f"{name} has no column '{column}'{self._columns_hint()}; "
-                f"if line {line} is the header, give {flag}header-line {line}"
-            )
+            message = f"{name} has no column '{column}'{self._columns_hint()}"
+            if column.isdecimal():
+                message += f"; if there is no header, {flag}header-line 0 numbers the columns"
+            if named:
+                line = min(row.first_line for row in named)
+                message += f"; if line {line} is the header, give {flag}header-line {line}"
+            raise InputError(message)
         row = max((row for row in named if row.leads), key=lambda row: row.rank)
         places = [i for i, cell in enumerate(row.cells) if cell.strip() == column] or [
             i for i, cell in enumerate(row.cells) if fold(cell) == wanted

@@ -122,6 +122,18 @@ def test_a_histogram_counts_every_candidate_and_nothing_else(tmp_path):
     assert (result["reports"], result["rejected"], result["threshold"]) == (13, 0, None)
 
 
+def test_a_candidate_over_the_longest_size_is_blamed_on_its_own_file(tmp_path):
+    (tmp_path / "set").write_text("oak\n" + "x" * ((4 << 20) + 1))
+    run = poplar("histogram", "-", "--candidates", "set", stdin=TREES)
+    assert run.exit_code == 2
+    assert "set, line 2: the string takes 4,194,305 bytes" in run.stderr
+
+
+def test_the_page_of_a_one_machine_run_says_that_it_gave_no_privacy(tmp_path):
+    assert counts("heavy-hitters", "-", "--threshold", 3, "--html", "page.html", stdin=TREES)
+    assert "gave no privacy" in (tmp_path / "page.html").read_text("utf-8")
+
+
 def test_candidates_go_through_the_same_reader(tmp_path):
     (tmp_path / "data.csv").write_text("n,tree\n1,érable\n2,oak\n", "utf-8")
     (tmp_path / "set.csv.gz").write_bytes(

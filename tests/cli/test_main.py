@@ -86,7 +86,7 @@ def test_an_unknown_back_end_is_bad_input(monkeypatch):
     ("args", "cause"),
     [
         ("dmo", "No such command 'dmo'"),
-        ("demo --clients many", "'many' is not a valid whole number"),
+        ("demo --clients many", "'many' is not a whole number from 1 to 100,000,000"),
         ("demo --bits 0", "--bits"),
         ("demo --bits 65537", "--bits"),
         ("demo --threads 0", "--threads"),
@@ -100,6 +100,8 @@ def test_an_unknown_back_end_is_bad_input(monkeypatch):
         ("demo --epsilon nan --delta 1e-9", "epsilon must be"),
         ("demo --epsilon 1 --delta tiny", "not a number such as"),
         ("demo --html no/such/folder/page.html", "not a writable folder"),
+        ("demo --html -", "needs a file's name"),
+        ("heavy-hitters - --threshold 1 --encoding cp1252", "code page goes in --charset"),
         ("heavy-hitters -", "Missing option '--threshold'"),
         ("heavy-hitters absent\x1b.txt --threshold 1", r"absent\x1b.txt: No such file"),
         ("heavy-hitters . --threshold 1", "Is a directory"),

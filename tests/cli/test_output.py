@@ -95,7 +95,8 @@ def test_the_table_has_counts_shares_and_bars_in_proportion(capsys):
         "   25   12.50%  ███████▌                        ash",
         "",
         "2 strings reached the threshold of 20 in 200 reports; 3 rejected.",
-        "16 bits, 1,200 evaluations on portable, sharded in 0.50 s, aggregated in 2.00 s.",
+        "16 bits, 1,200 evaluations on portable.",
+        "Sharded in 0.50 s, aggregated in 2.00 s.",
     ]
 
 
@@ -130,6 +131,17 @@ def test_a_long_string_is_shortened_on_a_terminal_only(capsys, monkeypatch):
     lines = capsys.readouterr().out.splitlines()
     assert len(lines[1]) == 72 and re.search(r" ax+…x+z$", lines[1])
     assert "shortened" in lines[-1]
+
+
+@pytest.mark.parametrize("length", [20, 26, 27, 40, 300])
+def test_wide_characters_do_not_wrap_a_row(capsys, monkeypatch, length):
+    monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.setenv("NO_COLOR", "1")
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    Output().show(of(["語" * length]))
+    row = capsys.readouterr().out.splitlines()[1]
+    assert 78 <= len(row) + row.count("語") <= 80
+    assert ("…" in row) == (length > 26)
 
 
 def test_an_ascii_terminal_gets_ascii(monkeypatch):
@@ -183,7 +195,7 @@ def test_a_stand_in_is_marked_in_every_form(capsys, page):
 
 
 def test_hostile_strings_stay_text_in_the_page_and_it_fetches_nothing(page):
-    hostile, harmless = page(of(HOSTILE)), page(of("x" * len(HOSTILE)))
+    hostile, harmless = page(of(HOSTILE)), page(of("x" * len(value) for value in HOSTILE))
     assert hostile.tags == harmless.tags
     assert "<script>alert(1)</script>" in hostile.text
     assert "".join(hostile.text).replace("\n", "").isprintable()

@@ -127,6 +127,7 @@ def test_untidy_tables_give_the_clean_result(read, text):
         ("a,b,c\n" + TABLE, {"column": COLUMN}, "--header-line 2", {"header_line": 2}),
         (TABLE, {"column": "Rome"}, "no column 'Rome'", {"column": COLUMN}),
         (TABLE[18:], {"column": "0", "header_line": 0}, "--column is 1 to 3", {"column": "2"}),
+        (TABLE[18:], {"column": "2"}, "--header-line 0 numbers", {"header_line": 0}),
         (SEMICOLONS.replace(";", ":"), {"column": COLUMN}, "no column", {"delimiter": ":"}),
         (
             TABS.replace("Rome", '"Rome" Italy'),
