@@ -8,7 +8,8 @@ unless the line before the fence is `<!-- not run: reason -->`.
 - In a `console` block, lines that start with `$ ` are commands, which share one shell; a line that
   ends in a backslash goes on, as does a here-document. Every command must succeed, unless the
   output shown for it has a line that starts with `poplar: error:`; then it must print that line.
-  Other output is not compared: it holds timings and noise.
+  A command that ends in `--csv` must print the output shown for it. Other output is not compared:
+  it holds timings and noise.
 """
 
 import os
@@ -26,12 +27,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-# The deployment walk-through needs two hosts, and has a test of its own.
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
-    if page.exists() and page.name != "deployment.md"
-]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 NOT_RUN = re.compile(r"<!-- not run: \S.* -->")
 COMMAND = re.compile(
@@ -106,6 +102,9 @@ def script(found: list[Block], scratch: Path) -> str:
                     f"if {{ {command['command']}}} 2> {here}/error; then exit 1; fi",
                     f"cat {here}/error; grep -qxF -- {shlex.quote(error[0])} {here}/error",
                 ]
+            elif command["command"].endswith(" --csv\n") and command["output"]:
+                shown = shlex.quote(command["output"])
+                steps.append(f"{{ {command['command']}}} | diff <(printf %s {shown}) -")
             else:
                 # Without the last line, a failure on the left of && would pass unseen.
                 steps += [command["command"], "test $? = 0"]
@@ -139,18 +138,35 @@ def run_page(text: str, folder: Path) -> tuple[int, str]:
     return status, (scratch / "log").read_text(errors="replace")
 
 
+# The deployment walk-through needs two hosts, and has a test of its own.
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if any(blocks(p.read_text("utf-8")))], ids=lambda page: page.name
+    "page",
+    [p for p in PAGES if p.name != "deployment.md" and any(blocks(p.read_text("utf-8")))],
+    ids=lambda page: page.name,
 )
 def test_examples_run(page, tmp_path):
     status, log = run_page(page.read_text("utf-8"), tmp_path)
     assert status == 0, log[-6000:]
 
 
+def prose(page: Path) -> str:
+    return FENCE.sub("", page.read_text("utf-8"))
+
+
+def anchors(page: Path) -> set[str]:
+    """As GitHub derives them from the headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", prose(page))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)", FENCE.sub("", page.read_text("utf-8")))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    broken = []
+    for name, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)\)", prose(page)):
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append((name, anchor))
+    assert broken == []
 
 
 @pytest.mark.parametrize(
@@ -166,6 +182,8 @@ def test_links_lead_to_files(page):
         ),
         ("```console\n$ true \\\n  && false\n$ true\n```\n", False),
         ("```console\n$ false && true\n$ true\n```\n", False),
+        ("```console\n$ echo a --csv\na --csv\n```\n", True),
+        ("```console\n$ echo a --csv\nb --csv\n```\n", False),
         ("```console\n$ false | cat\n```\n", False),
         ("```console\n$ echo 'poplar: error: a' >&2; false\npoplar: error: a\n```\n", True),
         ("```console\n$ echo 'poplar: error: a' >&2; false\npoplar: error: b\n```\n", False),
