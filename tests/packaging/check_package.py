@@ -25,7 +25,7 @@ SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
 NAME, VERSION = SETTINGS["project"]["name"], SETTINGS["project"]["version"]
 PYTHONS = ["3.11", "3.12", "3.13"]
 CRASHES = ROOT / "examples/crashes.csv"
-CREATE = "task create task --leader http://127.0.0.1:1 --helper http://127.0.0.1:2 --threshold 5"
+CREATE = "task create task --leader http://127.0.0.1:1 --helper http://127.0.0.1:2 --threshold 5%"
 
 
 def files(folder):
@@ -115,8 +115,8 @@ def test_the_base_install_runs_the_main_job(base):
         f" {shlex.quote(str(ROOT / 'examples/watchlist.txt'))} --html page.html",
         f"heavy-hitters {shlex.quote(str(CRASHES))} --column os --threshold 30%"
         " --long-strings coded",
-        "plan --clients 1000000 --threshold 1% --epsilon 1 --delta 1e-9",
-        CREATE,
+        "plan --clients 1000000 --threshold 1%",
+        f"{CREATE} --epsilon 1 --delta 1e-9",
     ],
     ids=lambda command: command.split()[0],
 )
@@ -135,6 +135,7 @@ def test_every_public_name_imports_on_the_base_install(base):
     ("command", "extra"),
     [
         ("demo --epsilon 1 --delta 1e-9", "dp"),
+        ("plan --clients 1000000 --threshold 1% --noise laplace", "dp"),
         ("serve leader.toml --data data", "net"),
         ("submit task.toml -", "net"),
         ("serve leader.toml --data data --ray local", "cluster"),
