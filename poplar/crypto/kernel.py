@@ -63,23 +63,6 @@ class Nodes:
     stride: int
 
 
-@dataclass(repr=False, slots=True)
-class Job:
-    """One pass over one block. The fields are those of poplar_level_job."""
-
-    task: Task
-    walk: Walk
-    unsketched: int
-    live: Flags
-    heads: U8
-    rows: U8
-    scratch: U8
-    total: U8
-    nodes_in: Nodes | None = None
-    nodes_out: Nodes | None = None
-    payloads: U8 | None = None
-
-
 def _room(memory: U8 | None, size: int, name: str) -> object:
     """Callers size their buffers correctly. This makes a slip an error, not an overflow."""
     if size > (0 if memory is None else memory.nbytes):
@@ -93,14 +76,8 @@ class Kernel:
     def __init__(self, scheme: Scheme, agg_id: int, verify_key: bytes, ctx: bytes) -> None:
         self.scheme = scheme
         self.agg_id = core.integer(agg_id, 0, 1, "agg_id")
-        self._verify_key = ptr(core.exact(verify_key, VERIFY_KEY_SIZE, "verify_key"))
-        self._native = scheme.native(ctx)
-
-    def row_span(self, walk: Walk) -> tuple[int, int]:
-        """The offset and size of the rows that a walk reads, in bytes per report."""
-        first = walk.level + 1 - max(walk.steps, 1)
-        start = lib.poplar_row_offset(self._native.pointer, first)
-        return start, lib.poplar_row_offset(self._native.pointer, walk.level + 1) - start
+        self.verify_key = ptr(core.exact(verify_key, VERIFY_KEY_SIZE, "verify_key"))
+        self.native = scheme.native(ctx)
 
     def pack(self, nonces: U8, public: U8, inputs: U8, stored: U8) -> U8:
         """Writes a block's rows and then its payloads into `stored`, and returns its heads."""
@@ -108,7 +85,7 @@ class Kernel:
         capacity = capacity_for(count)
         heads = aligned(capacity * lib.POPLAR_HEAD_SIZE)
         lib.poplar_pack(
-            self._native.pointer,
+            self.native.pointer,
             self.agg_id,
             count,
             capacity,
@@ -123,57 +100,86 @@ class Kernel:
             payloads.reshape(count, size)[:] = public[:, -size:]
         return heads
 
-    def run(
-        self, job: Job, start: int, count: int, first: U8 | None, correlations: U8 | None
-    ) -> int:
-        """Evaluates `count` reports of the block from `start`, and returns how many were live."""
-        scheme, walk, capacity = self.scheme, job.walk, len(job.live)
-        leaf, opening = walk.level == scheme.bits - 1, job.task is Task.OPEN
-        if (start | count | capacity) % UNIT or not 0 <= start <= start + count <= capacity:
-            raise InputError("the kernel takes whole units of a block's reports")
+
+class Job:
+    """One thread's poplar_level_job, for block after block.
+
+    Each call into C leaves the caches cold, so all that the blocks share is worked out once.
+    """
+
+    def __init__(
+        self, kernel: Kernel, task: Task, walk: Walk, unsketched: int, scratch: U8, total: U8
+    ) -> None:
+        scheme, native = kernel.scheme, kernel.native.pointer
+        leaf, opening = walk.level == scheme.bits - 1, task is Task.OPEN
         if not leaf and (opening or walk.level >= scheme.bits or scheme.kind is Kind.HISTOGRAM):
             raise InputError(f"the kernel cannot evaluate these reports on level {walk.level}")
-        live = int(np.count_nonzero(job.live[start : start + count]))
+        # The rows that the walk reads, in bytes per report.
+        self.row_offset: int = lib.poplar_row_offset(native, walk.level + 1 - max(walk.steps, 1))
+        self.row_size: int = lib.poplar_row_offset(native, walk.level + 1) - self.row_offset
+        self.payload_size = scheme.payload_size if opening else 0
         element = lib.POPLAR_FIELD255 if leaf else lib.POPLAR_FIELD64
-        sketched = live * element if job.task is Task.SKETCH else 0
-
-        # The struct holds bare pointers, so this dict keeps their buffers alive.
-        fields = {
-            "task": job.task,
-            "agg_id": self.agg_id,
-            "verify_key": self._verify_key,
+        self._sketched = element if task is Task.SKETCH else 0
+        self._size_in = None if walk.origin_width is None else nodes_size(walk.origin_width)
+        self._size_out = nodes_size(walk.width)
+        self._kernel, self._live = kernel, np.empty(0, np.bool_)
+        # The struct holds bare pointers, so `_shared` and `_block` keep their buffers alive.
+        self._shared = {
+            "task": task,
+            "agg_id": kernel.agg_id,
+            "verify_key": kernel.verify_key,
             "level": walk.level,
             "width": walk.width,
             "prefixes": walk.prefixes,
             "steps": walk.steps,
             "plan": ptr(walk.plan, "uint32_t"),
-            "unsketched": job.unsketched,
-            "capacity": capacity,
-            "start": start,
-            "count": count,
-            "live": ptr(job.live),
-            "heads": _room(job.heads, capacity * lib.POPLAR_HEAD_SIZE, "heads"),
-            "rows": _room(job.rows, capacity * self.row_span(walk)[1], "rows"),
-            "payloads": _room(job.payloads, opening * capacity * scheme.payload_size, "payloads"),
-            "scratch": _room(job.scratch, scratch_size(walk.width), "scratch"),
-            "sum": _room(
-                job.total, walk.width * (scheme.payload_size if opening else element), "sum"
-            ),
-            "first": _room(first, 3 * sketched, "first round"),
-            "correlations": _room(correlations, 2 * sketched, "correlations"),
+            "unsketched": unsketched,
+            "width_in": walk.origin_width or 0,
+            "scratch": _room(scratch, scratch_size(walk.width), "scratch"),
+            "sum": _room(total, walk.width * (self.payload_size if opening else element), "sum"),
         }
-        if walk.origin_width is not None:
-            fields["width_in"] = walk.origin_width
-            fields["nodes_in"], fields["stride_in"] = _nodes(
-                job.nodes_in, walk.origin_width, capacity
-            )
-        if job.nodes_out is not None:
-            fields["nodes_out"], fields["stride_out"] = _nodes(job.nodes_out, walk.width, capacity)
-        lib.poplar_level(self._native.pointer, ffi.new("poplar_level_job *", fields))
+        self._struct = ffi.new("poplar_level_job *", self._shared)
+
+    def enter(
+        self,
+        live: Flags,
+        heads: U8,
+        rows: U8,
+        nodes_in: Nodes | None = None,
+        nodes_out: Nodes | None = None,
+        payloads: U8 | None = None,
+    ) -> None:
+        """Turns to a block, whose capacity is the length of `live`."""
+        job, capacity = self._struct, len(live)
+        self._block = (
+            ptr(live),
+            _room(heads, capacity * lib.POPLAR_HEAD_SIZE, "heads"),
+            _room(rows, capacity * self.row_size, "rows"),
+            _room(payloads, capacity * self.payload_size, "payloads"),
+            _NO_NODES if self._size_in is None else _nodes(nodes_in, self._size_in, capacity),
+            _NO_NODES if nodes_out is None else _nodes(nodes_out, self._size_out, capacity),
+        )
+        job.live, job.heads, job.rows, job.payloads, source, target = self._block
+        (job.nodes_in, job.stride_in), (job.nodes_out, job.stride_out) = source, target
+        job.capacity, self._live = capacity, live
+
+    def run(self, start: int, count: int, first: U8, correlations: U8) -> int:
+        """Evaluates `count` reports of the block from `start`, and returns how many were live."""
+        job, capacity = self._struct, len(self._live)
+        if (start | count | capacity) % UNIT or not 0 <= start <= start + count <= capacity:
+            raise InputError("the kernel takes whole units of a block's reports")
+        live = int(np.count_nonzero(self._live[start : start + count]))
+        job.start, job.count = start, count
+        job.first = _room(first, 3 * live * self._sketched, "first round")
+        job.correlations = _room(correlations, 2 * live * self._sketched, "correlations")
+        lib.poplar_level(self._kernel.native.pointer, job)
         return live
 
 
-def _nodes(nodes: Nodes | None, count: int, capacity: int) -> tuple[object, int]:
-    if nodes is None or nodes.stride < nodes_size(count):
+_NO_NODES = ffi.NULL, 0
+
+
+def _nodes(nodes: Nodes | None, size: int, capacity: int) -> tuple[object, int]:
+    if nodes is None or nodes.stride < size:
         raise InputError("the kernel's nodes buffer is too small")
     return _room(nodes.memory, capacity * nodes.stride, "nodes"), nodes.stride

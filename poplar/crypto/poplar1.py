@@ -108,19 +108,14 @@ class Poplar1:
         engine = kernel.Kernel(self._scheme, agg_id, verify_key, ctx)
         report = decode_report(self._scheme, nonce, public_share, input_share)
         rows = kernel.aligned(kernel.UNIT * self._scheme.stored_size)
-        job = kernel.Job(
-            kernel.Task.SKETCH,
-            kernel.Walk(agg_param, None),
-            unsketched=agg_param.level,
-            live=np.arange(kernel.UNIT) == 0,
-            heads=engine.pack(*report, rows),
-            rows=rows,
-            scratch=kernel.aligned(kernel.scratch_size(width(agg_param))),
-            total=np.zeros(width(agg_param) * codec.size, np.uint8),
-        )
+        scratch = kernel.aligned(kernel.scratch_size(width(agg_param)))
+        total = np.zeros(width(agg_param) * codec.size, np.uint8)
+        walk = kernel.Walk(agg_param, None)
+        job = kernel.Job(engine, kernel.Task.SKETCH, walk, agg_param.level, scratch, total)
+        job.enter(np.arange(kernel.UNIT) == 0, engine.pack(*report, rows), rows)
         first, correlation = np.empty(3 * codec.size, np.uint8), np.empty(2 * codec.size, np.uint8)
-        engine.run(job, 0, kernel.UNIT, first, correlation)
-        state = VerifyState(codec, engine.agg_id, correlation.tobytes(), job.total.tobytes())
+        job.run(0, kernel.UNIT, first, correlation)
+        state = VerifyState(codec, engine.agg_id, correlation.tobytes(), total.tobytes())
         return state, first.tobytes()
 
     def verifier_shares_to_message(

@@ -129,6 +129,7 @@ class LocalBatch:
                 end = min(start + size, count)
                 self._sweeper.append(*(part[start:end] for part in self._waiting))
             self._waiting = []
+            self._sweeper.seal()
 
     @contextmanager
     def _working(self) -> Iterator[None]:

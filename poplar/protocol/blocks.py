@@ -17,6 +17,8 @@ from poplar.crypto.kernel import Nodes, aligned, capacity_for, nodes_size
 from poplar.crypto.scheme import node_stride
 from poplar.errors import ResourceError
 
+_HUGE_PAGE = 2**21
+
 
 class ScratchFile:
     """A file with no name, so that no way of ending the process leaves shares behind."""
@@ -84,12 +86,14 @@ def _pages(size: int) -> U8:
     if size < 2**20:
         return aligned(size)
     try:
-        memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        memory = mmap.mmap(-1, size + _HUGE_PAGE, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     except OSError as error:
         raise MemoryError from error
+    pages = np.frombuffer(memory, np.uint8)
+    start = -pages.ctypes.data % _HUGE_PAGE
     with suppress(AttributeError, OSError):  # Huge pages are a Linux option.
-        memory.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(memory, np.uint8)
+        memory.madvise(mmap.MADV_HUGEPAGE, start, size)
+    return pages[start : start + size]
 
 
 class NodeStore:

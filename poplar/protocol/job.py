@@ -22,7 +22,7 @@ T = TypeVar("T")
 # What an aggregator holds besides each report's state. For each candidate: the copies of a level's
 # prefixes and counts, and each thread's kernel scratch. And blocks of reports on their way to disk.
 _CANDIDATE_BYTES = 256
-_BUFFER_BYTES = 96 << 20
+_BUFFER_BYTES = 160 << 20
 # A distinct string's cost in the tally beyond its text, and how often free memory is looked at.
 _ENTRY_BYTES = 100
 _TALLY_STEP_BYTES = 64 << 20
@@ -121,9 +121,11 @@ def _tally(query: Query, values: Iterable[str]) -> Counter[str]:
     return tally
 
 
-def check_room(job: Job, width: int, threads: int, memory: int | None, folder: Path) -> None:
-    """Refuse a job that cannot fit with `width` candidates on its widest level."""
-    scheme, reports = job.query.scheme, job.reports
+def check_room(
+    job: Job, widest: int | None, threads: int, memory: int | None, folder: Path
+) -> None:
+    """Refuse a job that cannot fit with `widest` candidates on a level, or for None, with any."""
+    scheme, reports, width = job.query.scheme, job.reports, widest or 1
     state, least = (reports * scheme.state_size(nodes) for nodes in (width, 0))
     resident = state if memory is None else min(state, max(memory, least))
     buffers = max(_BUFFER_BYTES, (2 + threads) * UNIT * scheme.stored_size)
@@ -134,6 +136,11 @@ def check_room(job: Job, width: int, threads: int, memory: int | None, folder: P
     stored = 2 * (capacity_for(reports) * scheme.stored_size + 2 * (state - resident))
     free, free_disk = resources.free_memory(), resources.free_disk(folder)
     smaller = "use fewer candidates" if job.query.is_histogram else "raise the threshold"
+    if held > free and widest is None:
+        raise ResourceError(
+            f"this job needs at least {_size(held)} of memory for {reports:,} reports, and "
+            f"{_size(free)} is free: use fewer strings"
+        )
     if held > free:
         spare = (free // 2 - buffers - passing) * 9 // 10
         remedy = f"{smaller} or use fewer strings"

@@ -127,7 +127,7 @@ def run(
     query, folder = job.query, resources.scratch_folder()
     query.check_batch(job.reports)
     # The census takes memory too, though far less than the reports take disk.
-    check_room(job, 1, threads, memory, folder)
+    check_room(job, None, threads, memory, folder)
     widths = census.widths(query, job.tally)
     check_room(job, max(widths), threads, memory, folder)
     report = progress or (lambda stage, fraction: None)

@@ -16,9 +16,9 @@ from poplar.crypto.shares import Codec
 from poplar.errors import PoplarError
 from poplar.protocol.blocks import Block, Buffer, NodeStore, ScratchFile
 
-# Python's cost per block and level is a few percent of the kernel's on 8 candidates at this size.
-BLOCK_REPORTS = 2048
-_BLOCK_BYTES = 32 * 2**20
+# Larger blocks spread Python's cost for a block and level, and smaller ones keep threads even.
+BLOCK_REPORTS = 4096
+_BLOCK_BYTES = 64 * 2**20
 # Work per call into C, in AES blocks or so: a cancelled run stops within a fraction of a second
 # even on the portable back end.
 _CALL_WORK = 4_000_000
@@ -54,13 +54,15 @@ class Sweeper:
         self, kernel: Kernel, threads: int, memory: int | None, directory: Path | None
     ) -> None:
         self._kernel, self._memory, self._directory = kernel, memory, directory
-        fitting = _BLOCK_BYTES // kernel.scheme.stored_size
+        self._stored_size = kernel.scheme.stored_size
+        fitting = _BLOCK_BYTES // self._stored_size
         self.block_size = min(BLOCK_REPORTS, 1 << max(fitting, UNIT).bit_length() - 1)
         self.reports = 0
         self.swept = 0
         self.cancelled = Event()
         self._blocks: list[Block] = []
         self._slots = 0
+        self._packed = Buffer()
         self._rows = ScratchFile(directory)
         self._nodes: NodeStore | None = None
         self._origin: AggParam | None = None
@@ -69,13 +71,17 @@ class Sweeper:
 
     def append(self, nonces: U8, public: U8, inputs: U8) -> None:
         """Stores at most `block_size` reports as one block."""
-        size, capacity = self._kernel.scheme.stored_size, capacity_for(len(nonces))
-        stored = self._workers[0].rows.take(capacity * size)
+        size, capacity = self._stored_size, capacity_for(len(nonces))
+        stored = self._packed.take(capacity * size)
         heads = self._kernel.pack(nonces, public, inputs, stored)
         self._rows.write(self._slots * size, stored)
         self._blocks.append(Block(self.reports, len(nonces), self._slots, heads))
         self.reports += len(nonces)
         self._slots += capacity
+
+    def seal(self) -> None:
+        """Frees what only `append` needs."""
+        self._packed = Buffer()
 
     def walk_to(self, param: AggParam) -> Walk:
         return Walk(param, self._origin)
@@ -146,48 +152,43 @@ class Sweeper:
     def _drain(
         self, run: _Pass, queue: deque[tuple[Block, int]], worker: _Worker, total: U8
     ) -> None:
+        scratch = worker.scratch.take(scratch_size(run.walk.width))
+        job = Job(self._kernel, run.task, run.walk, run.unsketched, scratch, total)
         while True:
             try:
                 block, before = queue.popleft()
             except IndexError:
                 return
-            self._evaluate(run, block, before, worker, total)
+            self._evaluate(run, block, before, worker, job)
 
-    def _evaluate(self, run: _Pass, block: Block, before: int, worker: _Worker, total: U8) -> None:
-        scheme, capacity = self._kernel.scheme, block.capacity
-
-        def read(offset: int, size: int, buffer: Buffer) -> U8:
-            place = block.slot * scheme.stored_size + capacity * offset
-            return self._rows.read(place, buffer.take(capacity * size))
-
-        live = np.zeros(capacity, np.bool_)
-        live[: block.count] = run.chosen[block.start : block.start + block.count]
-        rows = read(*self._kernel.row_span(run.walk), worker.rows)
-        scratch = worker.scratch.take(scratch_size(run.walk.width))
-        job = Job(run.task, run.walk, run.unsketched, live, block.heads, rows, scratch, total)
-        if run.task is Task.OPEN:
-            size = scheme.payload_size
-            job.payloads = read(scheme.stored_size - size, size, worker.payloads)
-        if self._nodes is not None:
-            job.nodes_in = self._nodes.load(block, worker.nodes_in)
-        if run.target is not None and run.target is self._nodes:
-            job.nodes_out = job.nodes_in
-        elif run.target is not None:
-            job.nodes_out = run.target.blank(block, worker.nodes_out)
+    def _evaluate(self, run: _Pass, block: Block, before: int, worker: _Worker, job: Job) -> None:
+        capacity, source, target = block.capacity, self._nodes, run.target
+        place = block.slot * self._stored_size
+        live = run.chosen[block.start : block.start + block.count]
+        if block.count < capacity:
+            live = np.append(live, np.zeros(capacity - block.count, np.bool_))
+        rows = worker.rows.take(capacity * job.row_size)
+        self._rows.read(place + capacity * job.row_offset, rows)
+        payloads = None
+        if job.payload_size:
+            payloads = worker.payloads.take(capacity * job.payload_size)
+            self._rows.read(place + capacity * self._stored_size - len(payloads), payloads)
+        nodes_in = nodes_out = None if source is None else source.load(block, worker.nodes_in)
+        if target is not source:
+            nodes_out = None if target is None else target.blank(block, worker.nodes_out)
+        job.enter(live, block.heads, rows, nodes_in, nodes_out, payloads)
 
         for start in range(0, capacity, run.call_size):
             if self.cancelled.is_set():
                 raise PoplarError("the run was cancelled")
             count, at = min(run.call_size, capacity - start), before * run.codec.size
-            before += self._kernel.run(
-                job, start, count, run.first[3 * at :], run.correlations[2 * at :]
-            )
+            before += job.run(start, count, run.first[3 * at :], run.correlations[2 * at :])
             self.swept += count
 
-        if run.target is not None and job.nodes_out is not None:
-            run.target.save(block, job.nodes_out)
-            if self._nodes is not None and self._nodes is not run.target:
-                self._nodes.release(block)
+        if target is not None and nodes_out is not None:
+            target.save(block, nodes_out)
+            if source is not None and source is not target:
+                source.release(block)
 
     def close(self) -> None:
         self.cancelled.set()
@@ -195,4 +196,4 @@ class Sweeper:
         self._rows.close()
         if self._nodes is not None:
             self._nodes.close()
-        self._blocks, self._workers = [], []
+        self._blocks, self._workers, self._packed = [], [], Buffer()
