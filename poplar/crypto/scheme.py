@@ -130,8 +130,12 @@ class Scheme:
         rand = table(rand, count, RAND_SIZE, "rand")
 
         native = self.native(ctx)
-        public = np.empty((count, self.public_share_size), np.uint8)
-        leader, helper = np.empty((2, count, self.input_share_size), np.uint8)
+        # glibc keeps one freed allocation for the next call. It would return two halves to the
+        # system, and their page faults would cost almost as much as the cryptography.
+        split = count * self.public_share_size
+        memory = np.empty(split + 2 * count * self.input_share_size, np.uint8)
+        public = memory[:split].reshape(count, self.public_share_size)
+        leader, helper = memory[split:].reshape(2, count, self.input_share_size)
         scratch = np.empty(lib.poplar_shard_scratch_size(native.pointer, count), np.uint8)
         buffers = (indices, payloads, nonces, rand, public, leader, helper, scratch)
         lib.poplar_shard(native.pointer, count, *map(ptr, buffers))
