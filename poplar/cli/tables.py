@@ -20,8 +20,9 @@ if TYPE_CHECKING:
     from poplar.cli.reader import Remarks
 
 _DELIMITERS = ",;\t|"
-# A table of one column has no separator. The csv module wants one, so it gets a noncharacter.
-_NO_DELIMITER = "\uffff"
+# A table of one column has no separator. The csv module wants one, so it gets a lone surrogate,
+# which no value may hold.
+_NO_DELIMITER = "\udcfe"
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
 _NAME = re.compile(r"[^\W\d][\w .\-/%#]{0,63}(\([\w /%]*\))?")
 
