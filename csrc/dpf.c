@@ -46,9 +46,9 @@ NOINLINE void walk(const tree *t, node root, const uint8_t *public_share, const 
     }
 }
 
-void poplar_dpf_eval(const poplar_point_params *params, poplar_group group, uint32_t agg_id,
-                     const uint8_t *public_share, const uint8_t *key, const uint8_t *points,
-                     size_t n, uint8_t *values) {
+NOINLINE void evaluate(const poplar_point_params *params, poplar_group group, uint32_t agg_id,
+                       const uint8_t *public_share, const uint8_t *key, const uint8_t *points,
+                       size_t n, uint8_t *values) {
     tree t;
     xof x;
     node leaves[TOGETHER];
@@ -64,7 +64,11 @@ void poplar_dpf_eval(const poplar_point_params *params, poplar_group group, uint
                           public_share + values_at(&t.scheme), params->value_len,
                           values + i * params->value_len * group);
     }
-    wipe(&x, sizeof x);
-    wipe(leaves, sizeof leaves);
+}
+
+void poplar_dpf_eval(const poplar_point_params *params, poplar_group group, uint32_t agg_id,
+                     const uint8_t *public_share, const uint8_t *key, const uint8_t *points,
+                     size_t n, uint8_t *values) {
+    evaluate(params, group, agg_id, public_share, key, points, n, values);
     poplar_wipe_stack();
 }

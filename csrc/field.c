@@ -34,14 +34,20 @@ void poplar_field_sub(poplar_group field, const uint8_t *a, const uint8_t *b, si
     IN_FIELD(field, pairwise, SUB, a, b, n, out);
 }
 
+NOINLINE void multiply(poplar_group field, const uint8_t *a, const uint8_t *b, size_t n,
+                       uint8_t *out) {
+    IN_FIELD(field, pairwise, MUL, a, b, n, out);
+}
+
 void poplar_field_mul(poplar_group field, const uint8_t *a, const uint8_t *b, size_t n,
                       uint8_t *out) {
-    IN_FIELD(field, pairwise, MUL, a, b, n, out);
+    multiply(field, a, b, n, out);
+    poplar_wipe_stack();
 }
 
 /* Raises to the power p - 2. Its bits are all set but bit 32 in Field64, and 2 and 4 in Field255.
  */
-void poplar_field_inv(poplar_group field, const uint8_t *a, size_t n, uint8_t *out) {
+NOINLINE void invert(poplar_group field, const uint8_t *a, size_t n, uint8_t *out) {
     int small = field == POPLAR_FIELD64;
     for (size_t i = 0; i < n; i++) {
         element base = element_get(field, a, i), power = element_of(1);
@@ -51,4 +57,9 @@ void poplar_field_inv(poplar_group field, const uint8_t *a, size_t n, uint8_t *o
         }
         element_put(field, out, i, power);
     }
+}
+
+void poplar_field_inv(poplar_group field, const uint8_t *a, size_t n, uint8_t *out) {
+    invert(field, a, n, out);
+    poplar_wipe_stack();
 }

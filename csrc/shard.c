@@ -158,7 +158,7 @@ NOINLINE void shard_group(const poplar_scheme *scheme, report *reports, key_path
     for (size_t i = 0; i < n; i++) make_leaf(scheme, &reports[i], &paths[i]);
 }
 
-void poplar_shard(const poplar_scheme *scheme, size_t n, const uint8_t *indices,
+NOINLINE void shard_all(const poplar_scheme *scheme, size_t n, const uint8_t *indices,
                   const uint8_t *payloads, const uint8_t *nonces, const uint8_t *rand,
                   uint8_t *public_shares, uint8_t *leader_shares, uint8_t *helper_shares,
                   uint8_t *scratch) {
@@ -182,8 +182,14 @@ void poplar_shard(const poplar_scheme *scheme, size_t n, const uint8_t *indices,
         }
         shard_group(scheme, reports, paths, count, (uint64_t *)(void *)scratch);
     }
-    wipe(reports, sizeof reports);
-    wipe(paths, sizeof paths);
+}
+
+void poplar_shard(const poplar_scheme *scheme, size_t n, const uint8_t *indices,
+                  const uint8_t *payloads, const uint8_t *nonces, const uint8_t *rand,
+                  uint8_t *public_shares, uint8_t *leader_shares, uint8_t *helper_shares,
+                  uint8_t *scratch) {
+    shard_all(scheme, n, indices, payloads, nonces, rand, public_shares, leader_shares,
+              helper_shares, scratch);
     wipe(scratch, poplar_shard_scratch_size(scheme, n));
     poplar_wipe_stack();
 }

@@ -1,19 +1,23 @@
 /* The sketch of the paper's appendix C.4, on any secret-shared vector. */
 #include "element.h"
 
-void poplar_sketch_correlate(poplar_group field, const uint8_t *masks, const uint8_t *authenticator,
-                             uint8_t *correlation) {
+NOINLINE void correlate(poplar_group field, const uint8_t *masks, const uint8_t *authenticator,
+                        uint8_t *correlation) {
     element abc[3], out[2];
     for (size_t i = 0; i < 3; i++) abc[i] = element_get(field, masks, i);
     element_correlate(field, abc, element_get(field, authenticator, 0), out);
     for (size_t i = 0; i < 2; i++) element_put(field, correlation, i, out[i]);
-    wipe(abc, sizeof abc);
-    wipe(out, sizeof out);
 }
 
-void poplar_sketch_first(poplar_group field, const uint8_t *votes, const uint8_t *authenticators,
-                         const uint8_t *randomness, size_t n, const uint8_t *masks,
-                         uint8_t *first) {
+void poplar_sketch_correlate(poplar_group field, const uint8_t *masks, const uint8_t *authenticator,
+                             uint8_t *correlation) {
+    correlate(field, masks, authenticator, correlation);
+    poplar_wipe_stack();
+}
+
+NOINLINE void first_round(poplar_group field, const uint8_t *votes, const uint8_t *authenticators,
+                          const uint8_t *randomness, size_t n, const uint8_t *masks,
+                          uint8_t *first) {
     element z[3];
     for (size_t k = 0; k < 3; k++) z[k] = element_get(field, masks, k);
     for (size_t i = 0; i < n; i++) {
@@ -25,7 +29,13 @@ void poplar_sketch_first(poplar_group field, const uint8_t *votes, const uint8_t
         z[2] = element_add(field, z[2], authenticator);
     }
     for (size_t k = 0; k < 3; k++) element_put(field, first, k, z[k]);
-    wipe(z, sizeof z);
+}
+
+void poplar_sketch_first(poplar_group field, const uint8_t *votes, const uint8_t *authenticators,
+                         const uint8_t *randomness, size_t n, const uint8_t *masks,
+                         uint8_t *first) {
+    first_round(field, votes, authenticators, randomness, n, masks, first);
+    poplar_wipe_stack();
 }
 
 /* A Z + B, and for aggregator 1 also Z^2 - Z* - Z**. */
@@ -44,9 +54,15 @@ INLINE void second_round(poplar_group field, uint32_t agg_id, const uint8_t *mes
     }
 }
 
+NOINLINE void second_in_field(poplar_group field, uint32_t agg_id, const uint8_t *messages,
+                              const uint8_t *correlations, size_t n, uint8_t *second) {
+    IN_FIELD(field, second_round, agg_id, messages, correlations, n, second);
+}
+
 void poplar_sketch_second(poplar_group field, uint32_t agg_id, const uint8_t *messages,
                           const uint8_t *correlations, size_t n, uint8_t *second) {
-    IN_FIELD(field, second_round, agg_id, messages, correlations, n, second);
+    second_in_field(field, agg_id, messages, correlations, n, second);
+    poplar_wipe_stack();
 }
 
 INLINE void decide(poplar_group field, const uint8_t *a, const uint8_t *b, size_t n,
@@ -61,7 +77,13 @@ INLINE void decide(poplar_group field, const uint8_t *a, const uint8_t *b, size_
     }
 }
 
+NOINLINE void decide_in_field(poplar_group field, const uint8_t *second_a, const uint8_t *second_b,
+                              size_t n, uint8_t *failed) {
+    IN_FIELD(field, decide, second_a, second_b, n, failed);
+}
+
 void poplar_sketch_decide(poplar_group field, const uint8_t *second_a, const uint8_t *second_b,
                           size_t n, uint8_t *failed) {
-    IN_FIELD(field, decide, second_a, second_b, n, failed);
+    decide_in_field(field, second_a, second_b, n, failed);
+    poplar_wipe_stack();
 }

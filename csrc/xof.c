@@ -119,13 +119,17 @@ void poplar_xof_next(xof *x, poplar_group group, size_t n, void *out) {
     }
 }
 
-void poplar_turboshake128(const uint8_t *message, size_t message_len, uint8_t domain, uint8_t *out,
-                          size_t out_len) {
+NOINLINE void turboshake(const uint8_t *message, size_t message_len, uint8_t domain, uint8_t *out,
+                         size_t out_len) {
     sponge s = {.at = 0};
     poplar_absorb(&s, message, message_len);
     poplar_finish(&s, domain);
     poplar_squeeze(&s, out, out_len);
-    wipe(&s, sizeof s);
+}
+
+void poplar_turboshake128(const uint8_t *message, size_t message_len, uint8_t domain, uint8_t *out,
+                          size_t out_len) {
+    turboshake(message, message_len, domain, out, out_len);
     poplar_wipe_stack();
 }
 
