@@ -11,8 +11,7 @@ void record(const char *name, const void *output, size_t size) {
     REQUIRE(size <= sizeof transcript - length);
     if (mode == WRITING) memcpy(transcript + length, output, size);
     if (memcmp(transcript + length, output, size)) {
-        say(name);
-        say(": ");
+        printf(", %s", name);
         fail("differs from the portable back end");
     }
     length += size;
@@ -40,8 +39,7 @@ void check_against_portable(const poplar_backend *backend, unsigned rounds) {
         exercise(backend, round);
     }
     mode = IGNORING;
-    say(", digest ");
-    say_number(digest);
+    printf(", %u rounds, digest %016" PRIx64, rounds, digest);
 }
 
 void check_lanes(const poplar_backend *backend) {

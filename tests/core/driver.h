@@ -3,17 +3,15 @@
 #ifndef DRIVER_H
 #define DRIVER_H
 
+#include <inttypes.h>
 #include <stdbool.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "poplar.h"
 
 #define COUNT(array) (sizeof(array) / sizeof *(array))
-
-/* ---- What the platform supplies: main.c, or bochs/bare.c ---- */
-
-void say(const char *text);
-_Noreturn void stop(int status);
 
 /* ---- The checks. Each stops the program at the first fault. ---- */
 
@@ -34,8 +32,6 @@ void exercise_primitives(const poplar_backend *backend, bool honest);
 void exercise_reports(const poplar_backend *backend, unsigned round, bool honest);
 
 /* ---- support.c ---- */
-
-void say_number(uint64_t number);
 
 /* Names the case in hand, for the message of a failure. */
 void begin_case(const poplar_backend *backend, const char *name, uint64_t number);

@@ -9,7 +9,9 @@
 #endif
 #define UNUSED_BACKEND static __attribute__((unused)) unused_backend
 #define poplar_avx512 UNUSED_BACKEND
+#ifndef COMPILING_avx512 /* Which points to this one. */
 #define poplar_vaes UNUSED_BACKEND
+#endif
 #define poplar_aesni UNUSED_BACKEND
 #define poplar_armv8_sha3 UNUSED_BACKEND
 #define poplar_armv8 UNUSED_BACKEND
@@ -83,5 +85,5 @@ TARGET_END
 #endif
 
 static const lanes_check entry
-    __attribute__((used, section("lanes_checks"))) = {BACKEND_NAME NAME_SUFFIX, check_edges};
+    __attribute__((used, section("lanes_checks"))) = {BACKEND_NAME, check_edges};
 #endif

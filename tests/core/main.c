@@ -1,26 +1,18 @@
 /* The driver's command line. Its words are carried out in order:
  *
  *   offers=A,B   the CPU must be offered exactly these back ends
- *   on=A,B       run the checks that follow on these back ends only, which must be offered
- *   on=native    ... or on all that are not emulated
- *   variant=N    use other secrets
+ *   on=A,B       run the checks that follow on these back ends, and name any that are not offered
  *   plant=branch, plant=address   leak a secret
  *
  *   vectors=FILE, lanes, compare=ROUNDS, stack   the checks of driver.h
  *   exercise=ROUNDS                              only make the calls, for a tool that watches them
  */
-#include <stdio.h>
-#include <stdlib.h>
-
 #include "driver.h"
-
-void say(const char *text) { fputs(text, stdout); }
-void stop(int status) { exit(status); }
 
 static const poplar_backend *chosen[8];
 static size_t chosen_count;
 
-static const char *value_of(const char *word, const char *key) {
+static char *value_of(char *word, const char *key) {
     return strncmp(word, key, strlen(key)) ? NULL : word + strlen(key);
 }
 
@@ -30,26 +22,22 @@ static void require_offers(const char *expected) {
         strcat(strcat(names, i ? "," : ""), poplar_backend_name(poplar_backend_at(i)));
     }
     if (strcmp(names, expected) == 0) return;
-    printf("offered %s: ", names);
+    printf("offered %s", names);
     fail("not the expected back ends");
 }
 
-/* NULL chooses all. */
-static void choose(const char *names) {
-    bool native = names && strcmp(names, "native") == 0;
-    char list[200], name[200];
-    snprintf(list, sizeof list, ",%s,", names ? names : "");
+static void choose(char *names) {
     chosen_count = 0;
-    for (size_t i = 0; poplar_backend_at(i); i++) {
-        snprintf(name, sizeof name, ",%s,", poplar_backend_name(poplar_backend_at(i)));
-        if (!names || (native ? !strstr(name, "emulated") : strstr(list, name) != NULL)) {
+    for (const char *name = strtok(names, ","); name; name = strtok(NULL, ",")) {
+        size_t i = 0;
+        while (poplar_backend_at(i) && strcmp(poplar_backend_name(poplar_backend_at(i)), name)) i++;
+        if (poplar_backend_at(i)) {
+            REQUIRE(chosen_count < COUNT(chosen));
             chosen[chosen_count++] = poplar_backend_at(i);
+        } else {
+            printf("%s: UNCHECKED, as this CPU cannot run it\n", name);
         }
     }
-    if (!names || native) return;
-    size_t wanted = 1;
-    for (; *names; names++) wanted += *names == ',';
-    if (chosen_count != wanted) fail("this CPU does not run a back end that was asked for");
 }
 
 static void run_vectors(const poplar_backend *backend, const char *path) {
@@ -62,7 +50,7 @@ static void run_vectors(const poplar_backend *backend, const char *path) {
     check_vectors(backend, input, size);
 }
 
-static void run_check(const poplar_backend *backend, const char *word) {
+static void run_check(const poplar_backend *backend, char *word) {
     const char *value;
     printf("%s: %.*s", poplar_backend_name(backend), (int)strcspn(word, "="), word);
     if ((value = value_of(word, "vectors="))) {
@@ -83,15 +71,13 @@ static void run_check(const poplar_backend *backend, const char *word) {
 }
 
 int main(int argc, char **argv) {
-    choose(NULL);
+    while ((chosen[chosen_count] = poplar_backend_at(chosen_count))) chosen_count++;
     for (int i = 1; i < argc; i++) {
-        const char *word = argv[i], *value;
+        char *word = argv[i], *value;
         if ((value = value_of(word, "offers="))) {
             require_offers(value);
         } else if ((value = value_of(word, "on="))) {
             choose(value);
-        } else if ((value = value_of(word, "variant="))) {
-            variant = (uint64_t)atoi(value);
         } else if ((value = value_of(word, "plant="))) {
             planted = strcmp(value, "branch") == 0 ? LEAK_BY_BRANCH : LEAK_BY_ADDRESS;
         } else {

@@ -38,7 +38,7 @@ void reveal(const void *output, size_t size) {
  * leak. */
 uint64_t poplar_declassify(uint64_t value) {
     static volatile uint8_t table[256];
-    if (planted == LEAK_BY_ADDRESS) table[value % 256] = 1;
+    if (planted == LEAK_BY_ADDRESS) table[value % 256]++;
     if (planted != LEAK_BY_BRANCH) reveal_input(&value, sizeof value);
     return value;
 }

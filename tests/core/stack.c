@@ -37,9 +37,7 @@ void call_ends(const char *call) {
     if (variant == 0) run.digests[run.calls] = digest;
     if (run.digests[run.calls++] == digest) return;
     run.differences++;
-    if (!run.wiping) return;
-    say("\n  left by ");
-    say(call);
+    if (run.wiping) printf("\n  left by %s", call);
 }
 
 static void watch(const poplar_backend *backend, bool wiping) {
@@ -60,13 +58,8 @@ void check_stack(const poplar_backend *backend) {
     watch(backend, false);
     if (!run.differences) fail("no secret was found on a stack that was not wiped");
     size_t in_use = run.deepest;
-    say(", ");
-    say_number(in_use);
-    say(" bytes in use, ");
-
     watch(backend, true);
-    say_number(run.wiped_depth);
-    say(" wiped");
+    printf(", %zu bytes in use, %zu wiped", in_use, run.wiped_depth);
     if (in_use > run.wiped_depth) fail("STACK_IN_USE is less than the deepest chain of calls");
     if (run.differences) fail("secrets were left on the stack");
 }

@@ -1,4 +1,4 @@
-/* Failures, memory and seeded inputs. Needs no C library but for string.h. */
+/* Failures, memory and seeded inputs. */
 #include "driver.h"
 
 #if defined(__SANITIZE_ADDRESS__)
@@ -8,22 +8,12 @@
 #define ASAN_UNPOISON_MEMORY_REGION(start, size) ((void)0)
 #endif
 
-void say_number(uint64_t number) {
-    char text[21] = {0}, *digit = text + 20;
-    do *--digit = (char)('0' + number % 10);
-    while (number /= 10);
-    say(digit);
-}
-
 static const char *case_backend = "", *case_name = "";
 static uint64_t case_number;
 
 void fail(const char *what) {
-    const char *parts[] = {"FAILED: ", what, "\n  on ", case_backend, ", ", case_name, " "};
-    for (size_t i = 0; i < COUNT(parts); i++) say(parts[i]);
-    say_number(case_number);
-    say("\n");
-    stop(1);
+    printf("\nFAILED: %s\n  on %s, %s %" PRIu64 "\n", what, case_backend, case_name, case_number);
+    exit(1);
 }
 
 /* An arena, so that two runs of a case have the same addresses. */

@@ -27,8 +27,7 @@ static uint32_t take_number(void) {
 static void expect(const char *name, const uint8_t *output, size_t size) {
     const uint8_t *expected = next_field();
     if (size == last_size && memcmp(output, expected, size) == 0) return;
-    say(name);
-    say(": ");
+    printf(", %s", name);
     fail("differs from the vector");
 }
 
@@ -125,7 +124,5 @@ void check_vectors(const poplar_backend *backend, const uint8_t *input, size_t s
             run_xof(backend, strcmp(kind, "aes") == 0);
         }
     }
-    say(", ");
-    say_number(files);
-    say(files ? " files" : " files (SKIPPED)");
+    printf(", %" PRIu32 " files%s", files, files ? "" : " (SKIPPED)");
 }
