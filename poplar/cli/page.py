@@ -86,7 +86,7 @@ def _page(result: "Result", one_machine: bool) -> Iterator[str]:
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     yield f"<title>{title} - Poplar</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>"
     found, *details = map(escape, summary.sentences(result))
-    yield f'<p>{found}</p>\n<p class="soft">{" ".join(details)}</p>'
+    yield f'<p>{found}</p>\n<p class="soft">{"<br>".join(details)}</p>'
     if one_machine:
         yield "<p><em>One machine played every part in this run, so it gave no privacy.</em></p>"
     if result.hits:
