@@ -1,16 +1,16 @@
-"""What runs on the cluster: a LocalBatch of some of the reports."""
+"""What runs on the cluster: the kernel's passes over some of the reports."""
 
 import threading
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from poplar.crypto.aggparam import AggParam
 from poplar.crypto.core import U8
+from poplar.crypto.kernel import Task
 from poplar.crypto.scheme import Scheme
 from poplar.errors import PoplarError
 from poplar.protocol import resources
@@ -20,6 +20,9 @@ try:
     VERSION = metadata.version("poplar-heavy-hitters")
 except metadata.PackageNotFoundError:
     VERSION = "from a source tree"
+
+
+Swept: TypeAlias = tuple[U8, U8, U8]  # what `Sweeper.sweep` returns
 
 
 class LostError(PoplarError):
@@ -39,13 +42,26 @@ class Setup:
     directory: Path | None
 
 
+class _Held(LocalBatch):
+    """A worker's reports. The server's batch decides on the passes, and on who is in them."""
+
+    def sweep(self, task: Task, param: AggParam, bitmap: U8) -> Swept:
+        chosen = np.unpackbits(bitmap, count=len(self._start())).view(np.bool_)
+        if task is Task.SKETCH:
+            self._last = param
+        elif task is Task.SUM and self._last is not None and self._last.level == param.level:
+            param = self._last  # The sweeper knows the level that it is on by identity.
+        with self._working():
+            return self._sweeper.sweep(task, param, self._sweeper.walk_to(param), chosen)
+
+
 class Worker:
     """Ray restarts a lost worker empty, and may deliver a call twice. Calls are numbered, so that
     either is noticed before it can give a wrong answer.
     """
 
     def __init__(self) -> None:
-        self._batch: LocalBatch | None = None
+        self._batch: _Held | None = None
         self._number = 0
         self._lock = threading.Lock()
 
@@ -63,16 +79,17 @@ class Worker:
             return getattr(self, f"_{method}")(*arguments)
 
     @property
-    def _held(self) -> LocalBatch:
+    def _held(self) -> _Held:
         assert self._batch
         return self._batch
 
-    def _begin(self, version: str, setup: Setup) -> None:
+    def _begin(self, version: str, setup: Setup) -> int:
+        """Returns the number of reports that it stores at a time."""
         if version != VERSION:
             raise PoplarError(f"it has Poplar {VERSION}, and the server has {version}")
         if self._batch:
             self._batch.close()
-        self._batch = LocalBatch(
+        self._batch = _Held(
             setup.scheme,
             setup.agg_id,
             setup.verify_key,
@@ -81,25 +98,10 @@ class Worker:
             memory=setup.memory,
             directory=setup.directory or resources.scratch_folder(),
         )
+        return self._batch.chunk
 
-    def _add(self, nonces: U8, public: U8, inputs: U8) -> None:
-        self._held.add(nonces, public, inputs)
+    def _add(self, rows: tuple[U8, U8, U8]) -> None:
+        self._held.add(*rows)
 
-    def _exclude(self, positions: NDArray[np.intp]) -> None:
-        self._held.exclude(positions)
-
-    # Messages travel as arrays, which Ray's receiver reads in place.
-
-    def _sketch(self, param: AggParam) -> U8:
-        return np.frombuffer(self._held.sketch(param), np.uint8)
-
-    def _check(self, peer_first: U8) -> U8:
-        return np.frombuffer(self._held.check(peer_first.tobytes()), np.uint8)
-
-    def _finish(self, peer_second: U8) -> tuple[bytes, NDArray[np.intp]]:
-        before = self._held.live.copy()
-        share = self._held.finish(peer_second.tobytes())
-        return share, np.flatnonzero(before & ~self._held.live)
-
-    def _open(self, leaves: list[bytes]) -> U8:
-        return np.frombuffer(self._held.open(leaves), np.uint8)
+    def _sweep(self, task: Task, param: AggParam, bitmap: U8) -> Swept:
+        return self._held.sweep(task, param, bitmap)

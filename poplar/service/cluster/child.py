@@ -2,14 +2,17 @@
 
 import os
 import pickle
+import signal
 import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from io import BufferedRWPair
 from typing import Any, NoReturn
+
+import psutil
 
 from poplar.errors import PoplarError
 
@@ -25,10 +28,25 @@ def _send(stream: BufferedRWPair, message: object) -> None:
     stream.flush()
 
 
+def end_session(leader: int) -> None:
+    """Kills all that a child has started, at any depth, whether or not their parents live."""
+    found = True
+    while found:  # One of them may be starting another.
+        found = False
+        for pid in psutil.pids():
+            with suppress(OSError, psutil.Error):
+                ours = pid != leader and os.getsid(pid) == leader
+                if ours and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+                    os.kill(pid, signal.SIGKILL)
+                    found = True
+
+
 class Child:
     """The server's end. Both ends are ours and the socket has no name, so pickles are safe."""
 
-    def __init__(self, module: str, environment: Mapping[str, str], name: str) -> None:
+    def __init__(
+        self, module: str, environment: Mapping[str, str], name: str, files: Sequence[int] = ()
+    ) -> None:
         self.progress = 0.0
         self._name = name
         self._socket, theirs = socket.socketpair()
@@ -39,7 +57,7 @@ class Child:
                 [sys.executable, "-P", "-m", f"{__package__}.{module}", str(theirs.fileno())],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
+                pass_fds=[theirs.fileno(), *files],
                 env={**os.environ, "PYTHONPATH": path, **environment},
                 start_new_session=True,  # Ctrl-C is for the server, which stops things in order.
             )

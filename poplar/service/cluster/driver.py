@@ -1,14 +1,18 @@
 """The process that talks to Ray for the server. Its workers end when it does."""
 
 import logging
-from typing import Any
 
+import numpy as np
 import ray
 from ray.exceptions import AuthenticationError, RayError
 
+from poplar.crypto import kernel
+from poplar.crypto.aggparam import AggParam
+from poplar.crypto.core import U8, Flags
+from poplar.service.cluster import tray
 from poplar.service.cluster.actor import Setup
 from poplar.service.cluster.child import ClusterError, Parent
-from poplar.service.cluster.sharded import ShardedBatch, failure, log
+from poplar.service.cluster.sharded import Shards, failure, log
 from poplar.service.hpke import KeyPair
 from poplar.service.opening import Opened, open_forward
 from poplar.service.source import ReportSource
@@ -41,11 +45,17 @@ class _Driver:
             raise failure(error) from None
         return [report for part in parts for report in part]
 
-    def begin(self, setup: Setup, source: ReportSource, workers: int | None) -> None:
-        self._batch = ShardedBatch(setup, source, workers, self._parent.report)
+    def begin(self, setup: Setup, source: ReportSource, workers: int | None, file: int) -> None:
+        self._tray = tray.view(file)
+        self._shards = Shards(setup, source, workers, self._parent.report)
 
-    def batch(self, method: str, argument: object) -> Any:
-        return getattr(self._batch, method)(argument)
+    def sweep(self, task: kernel.Task, param: AggParam, chosen: Flags) -> tuple[list[U8], int]:
+        """The workers' sums, and the size of the first round, which is left on the tray."""
+        totals, firsts, correlations = zip(*self._shards.sweep(task, param, chosen), strict=True)
+        size = sum(map(len, firsts))
+        for parts, place in zip((firsts, correlations), tray.split(self._tray, size), strict=True):
+            np.concatenate(parts, out=place)
+        return list(totals), size
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from ray._private.accelerators import get_all_accelerator_resource_names
 from ray._private.node import Node
 from ray._private.parameter import RayParams
 
-from poplar.service.cluster.child import ClusterError, Parent
+from poplar.service.cluster.child import ClusterError, Parent, end_session
 
 _LOOPBACK = "127.0.0.1"
 _OBJECT_STORE = 1 << 30  # bytes; only what is in transit lies there
@@ -67,8 +67,7 @@ class _Host:
 
     def stop(self) -> None:
         with self._lock:
-            if self._node is not None:
-                self._node.kill_all_processes(check_alive=False, wait=True)
+            end_session(os.getpid())  # Ray's own shutdown leaves its agents running.
             if self._folder is not None:
                 shutil.rmtree(self._folder, ignore_errors=True)
 

@@ -4,7 +4,7 @@ import secrets
 import shutil
 import tempfile
 
-from poplar.service.cluster.child import Child, ClusterError
+from poplar.service.cluster.child import Child, ClusterError, end_session
 
 # For every Ray process that we start.
 QUIET = {
@@ -59,4 +59,6 @@ class PrivateNode:
 
     def close(self) -> None:
         self._child.close(_STOP)
-        shutil.rmtree(self._folder, ignore_errors=True)  # The child does, unless it was killed.
+        # The child has done both, unless it was killed.
+        end_session(self.process.pid)
+        shutil.rmtree(self._folder, ignore_errors=True)

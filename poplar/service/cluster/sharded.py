@@ -1,33 +1,32 @@
-"""One batch over many workers, each of which holds a run of its reports.
+"""The kernel's passes over many workers, each of which holds a run of the batch's reports.
 
-First and second rounds are the workers' own, joined in order, and shares are their sums. So the
-bytes are those of a LocalBatch, however the reports are divided and however often they move.
+A pass depends only on the reports, the candidates and who is chosen. Nodes merely shorten the walk.
+So a new worker needs only its reports to give the same bytes, however they are divided.
 """
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import ray
-from numpy.typing import NDArray
 from ray.exceptions import RayError, RayTaskError
 
-from poplar.crypto.aggparam import AggParam, ancestors, require_order
-from poplar.crypto.scheme import Kind
-from poplar.errors import PoplarError, ProtocolError
-from poplar.service.cluster.actor import VERSION, LostError, Setup, Worker
+from poplar.crypto.aggparam import AggParam
+from poplar.crypto.core import Flags
+from poplar.crypto.kernel import Task
+from poplar.errors import PoplarError
+from poplar.service.cluster.actor import VERSION, LostError, Setup, Swept, Worker
 from poplar.service.cluster.child import ClusterError
 from poplar.service.source import ReportSource
 
 _FEWEST_REPORTS = 1000  # for each worker, by default: with fewer, a call costs more than its work
-_PIECE = 8 << 20  # bytes of reports in a call
-_PIECES_IN_FLIGHT = 16
+_PIECE = 40 << 20  # bytes of reports in a call, at most, unless one report is larger
+_PIECES_IN_FLIGHT = 8
 _REBUILDS = 3  # of one worker within one call, after which the call fails
 _TICK = 1.0  # seconds between looks at the workers during a call
 _PATIENCE = 120.0  # seconds for a worker to be placed or restarted; Ray takes 20 to miss a node
@@ -55,12 +54,11 @@ def failure(error: RayError) -> ClusterError:
 
 @dataclass(repr=False)
 class _Shard:
-    """A worker, and reports `start` to `stop - 1`. `live` numbers them among the live reports."""
+    """A worker, and reports `start` to `stop - 1`."""
 
     actor: Any
     start: int
     stop: int
-    live: range = range(0)
     loaded: bool = False
     calls: int = 0
     fraction: float = 0.0
@@ -83,12 +81,8 @@ class _Shard:
         return 0.0
 
 
-# A method of the workers, and what gives each worker's argument.
-_Call: TypeAlias = tuple[str, Callable[[_Shard], object]]
-
-
-class ShardedBatch:
-    """The calls of a Batch. Input is checked here, so that a refusal reaches no worker."""
+class Shards:
+    """One batch's workers, which start at the first pass."""
 
     def __init__(
         self,
@@ -99,92 +93,24 @@ class ShardedBatch:
     ) -> None:
         self._setup, self._source, self._report = setup, source, report
         self._most = min(workers or max(len(source) // _FEWEST_REPORTS, 1), len(source))
-        self._live = np.ones(len(source), np.bool_)
         self._shards: list[_Shard] = []
-        self._last: AggParam | None = None
-        self._origin: AggParam | None = None
-        # The calls of the level in hand, for a rebuilt worker to go through again.
-        self._calls: list[_Call] = []
         self._loop = asyncio.new_event_loop()
         self._in_flight = asyncio.Semaphore(_PIECES_IN_FLIGHT)
 
-    def exclude(self, positions: NDArray[np.intp]) -> None:
-        if self._last is not None or self._shards:
-            raise ProtocolError("reports can be excluded only before the first level")
-        self._live[positions] = False
-
-    def sketch(self, param: AggParam) -> bytes:
-        self._setup.scheme.codec(param)
-        if self._last is not None and param.level <= self._last.level:
-            raise ProtocolError(f"level {param.level} cannot follow level {self._last.level}")
-        self._require_next(param)
-        self._last = param
-        if param.level < self._setup.scheme.bits - 1:
-            self._origin = param
-        return b"".join(self._each("sketch", lambda _: param))
-
-    def check(self, peer_first: bytes) -> bytes:
-        if len(self._calls) != 1:
-            raise ProtocolError("check() comes once on each level, after sketch()")
-        return b"".join(self._each("check", self._split(peer_first, 3, "first")))
-
-    def finish(self, peer_second: bytes) -> tuple[bytes, NDArray[np.intp]]:
-        """The aggregate share, and the reports that were dropped."""
-        if len(self._calls) != 2 or self._last is None:
-            raise ProtocolError("finish() comes once on each level, after check()")
-        shares, failed = zip(
-            *self._each("finish", self._split(peer_second, 1, "second")), strict=True
-        )
-        self._calls = []
-        dropped = np.concatenate([s.start + f for s, f in zip(self._shards, failed, strict=True)])
-        if len(dropped):
-            self._live[dropped] = False
-            self._count_live()
-        return bytes(reduce(self._setup.scheme.codec(self._last).add, shares)), dropped
-
-    def open(self, leaves: Sequence[bytes]) -> bytes:
-        scheme = self._setup.scheme
-        if scheme.kind is not Kind.PAYLOAD:
-            raise ProtocolError("these reports carry no payload")
-        self._require_next(AggParam(scheme.bits - 1, leaves))
-        shares = self._each("open", lambda _: leaves)
-        self._calls = []
-        return bytes(reduce(np.bitwise_xor, shares))
-
-    def _require_next(self, param: AggParam) -> None:
-        if self._calls and self._last is not None:
-            raise ProtocolError(f"level {self._last.level} is not finished")
-        require_order(param)
-        ancestors(param, self._origin)
-
-    def _split(self, message: bytes, elements: int, name: str) -> Callable[[_Shard], object]:
-        assert self._last is not None
-        codec, alive = self._setup.scheme.codec(self._last), self._shards[-1].live.stop
-        checked = codec.check(message, elements * alive, f"the peer's {name} round")
-        array, size = np.frombuffer(checked, np.uint8), elements * codec.size
-        return lambda shard: array[shard.live.start * size : shard.live.stop * size]
-
-    def _count_live(self) -> None:
-        before = 0
-        for shard in self._shards:
-            alive = int(np.count_nonzero(self._live[shard.start : shard.stop]))
-            shard.live, before = range(before, before + alive), before + alive
-
-    def _each(self, method: str, argument: Callable[[_Shard], object]) -> list[Any]:
+    def sweep(self, task: Task, param: AggParam, chosen: Flags) -> list[Swept]:
         """Every worker's answer, in order."""
-        self._calls.append((method, argument))
         try:
-            return self._loop.run_until_complete(self._gather())
+            return self._loop.run_until_complete(self._gather(task, param, chosen))
         except RayError as error:
             raise failure(error) from None
 
-    async def _gather(self) -> list[Any]:
+    async def _gather(self, task: Task, param: AggParam, chosen: Flags) -> list[Swept]:
         while True:
             if not self._shards:
                 self._spread()
             for shard in self._shards:
                 shard.fraction, shard.asked = 0.0, time.monotonic()
-            work = asyncio.gather(*map(self._drive, self._shards))
+            work = asyncio.gather(*(self._drive(s, task, param, chosen) for s in self._shards))
             while True:
                 await asyncio.wait([work], timeout=_TICK)
                 if work.done():
@@ -228,18 +154,16 @@ class ShardedBatch:
         )
         bounds = pairwise(reports * i // count for i in range(count + 1))
         self._shards = [_Shard(actors.remote(), start, stop) for start, stop in bounds]
-        self._count_live()
         log.info("dividing %d reports among Ray workers: %d", reports, count)
 
-    async def _drive(self, shard: _Shard) -> Any:
+    async def _drive(self, shard: _Shard, task: Task, param: AggParam, chosen: Flags) -> Swept:
+        bitmap = np.packbits(chosen[shard.start : shard.stop])
         for _ in range(1 + _REBUILDS):
-            calls = self._calls[-1:] if shard.loaded else self._calls
             try:
                 if not shard.loaded:
                     await self._load(shard)
-                for method, argument in calls:
-                    answer = await shard.call(method, argument(shard))
-                return answer
+                swept: Swept = await shard.call("sweep", task, param, bitmap)
+                return swept
             except LostError:
                 shard.loaded = False
                 log.warning(
@@ -251,11 +175,11 @@ class ShardedBatch:
         )
 
     async def _load(self, shard: _Shard) -> None:
-        await shard.call("begin", VERSION, self._setup)
+        chunk = await shard.call("begin", VERSION, self._setup)
         step = max(_PIECE // self._source.report_size, 1)
+        step = step // chunk * chunk or step  # Whole chunks are stored without a copy.
         for start in range(shard.start, shard.stop, step):
             async with self._in_flight:
                 stop = min(start + step, shard.stop)
-                await shard.call("add", *await asyncio.to_thread(self._source.read, start, stop))
-        await shard.call("exclude", np.flatnonzero(~self._live[shard.start : shard.stop]))
+                await shard.call("add", await asyncio.to_thread(self._source.read, start, stop))
         shard.loaded = True

@@ -1,27 +1,31 @@
 """The server's side of a cluster: a Batch that lives there, and decryption of large bodies."""
 
+import os
 import socket
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 from urllib.parse import urlsplit
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from poplar.crypto.aggparam import AggParam
-from poplar.errors import DecodeError, InputError, PoplarError, ProtocolError
-from poplar.protocol.batch import Batch
+from poplar.crypto.core import Flags
+from poplar.crypto.kernel import Kernel, Task, Walk
+from poplar.errors import InputError, PoplarError
+from poplar.protocol.batch import Batch, LocalBatch
+from poplar.protocol.sweep import Sweeper
 from poplar.service import dap
-from poplar.service.cluster.actor import Setup
+from poplar.service.cluster import tray
+from poplar.service.cluster.actor import Setup, Swept
 from poplar.service.cluster.child import Child, ClusterError
 from poplar.service.cluster.private import QUIET, PrivateNode
 from poplar.service.exchange import log
 from poplar.service.hpke import KeyPair
-from poplar.service.opening import Opened, open_forward
+from poplar.service.opening import MAX_REPORTS, Opened, open_forward
 from poplar.service.source import ReportSource
 from poplar.service.task import AggregatorConfig
 
@@ -58,10 +62,10 @@ def _reach(address: str) -> None:
 class _Driver(Child):
     """A child process that is to be one Ray job."""
 
-    def __init__(self, address: str, environment: dict[str, str]) -> None:
+    def __init__(self, address: str, environment: dict[str, str], files: Sequence[int]) -> None:
         _reach(address)
         name = f"the connection to the Ray cluster at {address}"
-        super().__init__("driver", QUIET | environment, name)
+        super().__init__("driver", QUIET | environment, name, files)
         self._address = address
 
     def connect(self) -> None:
@@ -74,70 +78,78 @@ class _Driver(Child):
             ) from None
 
 
-class ClusterBatch:
-    """A Batch whose calls go to a ShardedBatch in the driver. It connects at the first of them."""
+class _ClusterSweeper(Sweeper):
+    """Holds no report: each pass goes to the driver, which connects at the first of them.
+
+    What a sketch returns is good until the next sketch.
+    """
 
     def __init__(
-        self, driver: _Driver, setup: Setup, source: ReportSource, workers: int | None
+        self,
+        kernel: Kernel,
+        scratch: Path,
+        start: Callable[[int], _Driver],
+        setup: Setup,
+        source: ReportSource,
+        workers: int | None,
     ) -> None:
-        self.live = np.ones(len(source), np.bool_)
-        self._driver = driver
-        self._begin: tuple[object, ...] = (setup, source, workers)
-        self._cancelled = False
+        file = tray.create(len(source), scratch)
+        try:
+            self._tray, self.driver = tray.view(file), start(file)
+        finally:
+            os.close(file)
+        super().__init__(kernel, 1, None, scratch)
+        self.reports = len(source)
+        self._begin: tuple[object, ...] = (setup, source, workers, file)
+
+    def sweep(self, task: Task, param: AggParam, walk: Walk, chosen: Flags) -> Swept:
+        driver, scheme = self.driver, self._kernel.scheme
+        driver.progress = 0.0
+        try:
+            if self._begin:
+                driver.connect()
+                driver.call("begin", *self._begin)
+                self._begin = ()
+            totals, size = driver.call("sweep", task, param, chosen)
+        except ClusterError:
+            if self.cancelled.is_set():
+                raise PoplarError("the run was cancelled") from None
+            raise
+        driver.progress = 1.0
+        if task is Task.SKETCH and param.level < scheme.bits - 1:
+            self._origin = param
+        total = reduce(np.bitwise_xor if task is Task.OPEN else scheme.codec(param).add, totals)
+        return total, *tray.split(self._tray, size)
+
+
+class ClusterBatch(LocalBatch):
+    """The kernel's passes run on the cluster. The second round is a few field operations for each
+    report, which cost less here than the two further calls to every worker would.
+    """
+
+    def __init__(
+        self,
+        scratch: Path,
+        start: Callable[[int], _Driver],
+        setup: Setup,
+        source: ReportSource,
+        workers: int | None,
+    ) -> None:
+        super().__init__(setup.scheme, setup.agg_id, setup.verify_key, setup.ctx, directory=scratch)
+        self._sweeper.close()
+        sweeper = _ClusterSweeper(self._kernel, scratch, start, setup, source, workers)
+        self._sweeper, self._driver = sweeper, sweeper.driver
 
     @property
     def fraction(self) -> float:
         return self._driver.progress
 
-    def _call(self, method: str, argument: object) -> Any:
-        try:
-            if self._cancelled:
-                raise ClusterError
-            if self._begin:
-                self._driver.connect()
-                self._driver.call("begin", *self._begin)
-                self._begin = ()
-            return self._driver.call("batch", method, argument)
-        except (ProtocolError, DecodeError):
-            raise
-        except BaseException:
-            if self._cancelled:
-                raise PoplarError(
-                    "this batch was closed or interrupted, and cannot go on"
-                ) from None
-            self.cancel()
-            raise
-
-    def exclude(self, positions: ArrayLike) -> None:
-        positions = np.asarray(positions, np.intp)
-        self._call("exclude", positions)
-        self.live[positions] = False
-
-    def sketch(self, param: AggParam) -> bytes:
-        self._driver.progress = 0.0
-        first: bytes = self._call("sketch", param)
-        self._driver.progress = 1.0
-        return first
-
-    def check(self, peer_first: bytes) -> bytes:
-        return bytes(self._call("check", peer_first))
-
-    def finish(self, peer_second: bytes) -> bytes:
-        share, dropped = self._call("finish", peer_second)
-        if len(dropped):
-            self.live = self.live.copy()
-            self.live[dropped] = False
-        return bytes(share)
-
-    def open(self, leaves: Sequence[bytes]) -> bytes:
-        return bytes(self._call("open", list(leaves)))
-
     def cancel(self) -> None:
-        self._cancelled = True
+        super().cancel()
         self._driver.process.kill()
 
     def close(self) -> None:
-        self.cancel()
+        super().close()
         self._driver.close()
 
 
@@ -156,7 +168,7 @@ class ClusterWorkers:
         workers: int | None,
     ) -> None:
         task, local = config.task, address == LOCAL
-        self._task, self._address, self._workers = task, address, workers
+        self._task, self._scratch, self._address, self._workers = task, scratch, address, workers
         self._setup = Setup(
             task.scheme,
             config.agg_id,
@@ -188,18 +200,18 @@ class ClusterWorkers:
             self._private = PrivateNode(self._workers and self._workers * self._setup.threads)
         return self._private
 
-    def _driver(self) -> _Driver:
+    def _driver(self, *files: int) -> _Driver:
         with self._lock:
             if self._closed:
                 raise ClusterError("the server is stopping")
             if self._address != LOCAL:
-                return _Driver(self._address, {})
+                return _Driver(self._address, {}, files)
             node = self._private_node()
-            return _Driver(node.address, node.environment)
+            return _Driver(node.address, node.environment, files)
 
     def open(self, key: KeyPair, body: bytes) -> Opened:
         """Reports never wait for a cluster: without it, they are decrypted here."""
-        shares = dap.decode_shares(body)
+        shares = dap.decode_shares(body, MAX_REPORTS)
         tasks = len(shares) // _REPORTS_PER_TASK
         if tasks > 1 and time.monotonic() >= self._resting_until:
             bounds = [len(shares) * i // tasks for i in range(tasks + 1)]
@@ -230,7 +242,7 @@ class ClusterWorkers:
 
     def batch(self, source: ReportSource, cancelled: threading.Event) -> Batch:
         """Returns before any report has moved, so that `Batch.cancel` can stop all that is slow."""
-        return ClusterBatch(self._driver(), self._setup, source, self._workers)
+        return ClusterBatch(self._scratch, self._driver, self._setup, source, self._workers)
 
     def close(self) -> None:
         with self._lock:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from poplar.crypto.aggparam import AggParam
+from poplar.crypto.kernel import Task
 from poplar.crypto.scheme import Kind, Scheme
 from poplar.errors import DecodeError, PoplarError, ProtocolError
 from poplar.service.cluster.actor import VERSION, LostError, Setup, Worker
@@ -68,7 +69,7 @@ def test_workers_and_nodes_lost_at_any_point_leave_the_bytes_unchanged(
 ):
     node, scheme = join(stack, head), Scheme(Kind.PAYLOAD, 8, 100)
     rows = shard(scheme, BYTES * 25)
-    for report, level in ((1, 0), (50, 0), (40, 1), (99, 1), (0, 2), (70, 3)):
+    for report, level in ((1, 0), (50, 0), (3, 1), (40, 1), (99, 1), (0, 2), (70, 3)):
         spoil(rows, report, level)
     trio = Trio(stack, tmp_path, head, scheme, rows, workers=3)
     for batch in (trio.remote, trio.local, trio.peer):
@@ -80,17 +81,17 @@ def test_workers_and_nodes_lost_at_any_point_leave_the_bytes_unchanged(
     trio.level(prefixes(0))
     assert (len(workers_of(head)), len(workers_of(node))) == (2, 1)
     lose_worker()
-    trio.level(prefixes(1), before_check=lose_worker, before_finish=lose_worker)
-    assert capfd.readouterr().err.count("rebuilding the lost Ray worker") == 3
+    trio.level(prefixes(1), before_finish=lose_worker)  # Its failed reports are then subtracted.
+    assert capfd.readouterr().err.count("rebuilding the lost Ray worker") == 2
 
     # No CPU is left for the third worker, so the other two take its reports.
     trio.level(prefixes(2), before_finish=lambda: kill_node(node))
     assert "among Ray workers: 2" in capfd.readouterr().err
     trio.level(prefixes(3))
     trio.level(prefixes(7))
-    assert np.flatnonzero(~trio.remote.live).tolist() == [0, 1, 2, 40, 50, 60, 70, 99]
+    assert np.flatnonzero(~trio.remote.live).tolist() == [0, 1, 2, 3, 40, 50, 60, 70, 99]
     kill(workers_of(head)[0])
-    trio.same("open", BYTES[1:3])
+    trio.same("open", [BYTES[3], BYTES[1], BYTES[2]])  # A search asks in no order.
 
 
 def test_a_refused_call_leaves_every_worker_as_it_was(head, stack, tmp_path):
@@ -127,7 +128,7 @@ def test_a_refused_call_leaves_every_worker_as_it_was(head, stack, tmp_path):
     worker.suspend()
     threading.Timer(0.2, remote.cancel).start()
     began = time.monotonic()
-    with pytest.raises(PoplarError, match="interrupted"):
+    with pytest.raises(PoplarError, match="cancelled"):
         remote.sketch(prefixes(3))
     assert time.monotonic() - began < 10
     kill(worker)
@@ -174,12 +175,13 @@ def test_a_worker_notices_a_restart_and_a_repeated_or_missing_call(tmp_path):
     assert KEY.hex() not in repr(setup) and repr(KEY) not in repr(setup)
     worker = Worker()
     with pytest.raises(LostError):
-        worker.call(1, "add", *rows)
+        worker.call(1, "add", rows)
     with pytest.raises(PoplarError, match=r"the server has 0\.0\.0"):
         worker.call(2, "begin", "0.0.0", setup)
     worker.call(3, "begin", VERSION, setup)
-    worker.call(4, "add", *rows)
-    for call in ((4, "add", *rows), (6, "add", *rows), (3, "begin", VERSION, setup)):
+    worker.call(4, "add", rows)
+    for call in ((4, "add", rows), (6, "add", rows), (3, "begin", VERSION, setup)):
         with pytest.raises(LostError):
             worker.call(*call)
-    assert len(worker.call(5, "sketch", prefixes(0))) == 24 * len(BYTES)
+    _, first, _ = worker.call(5, "sweep", Task.SKETCH, prefixes(0), np.packbits([1, 0, 1, 1]))
+    assert len(first) == 24 * 3
