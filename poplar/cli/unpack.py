@@ -183,7 +183,7 @@ class TextFile:
             members = [
                 member
                 for member in archive.infolist()
-                if not member.is_dir()
+                if not member.filename.endswith("/")  # is_dir() fails on an empty name
                 and not PurePosixPath(member.filename).name.startswith(".")
                 and not member.filename.startswith("__MACOSX/")
             ]
