@@ -105,11 +105,11 @@ def _well_typed(result: Result) -> bool:
     if result.guarantee is not None:
         noise = dict(result.guarantee)
         band = noise.pop("band", [0, 0])
-        if type(band) is not list or len(band) != 2:
-            return False
-        numbers += [noise.pop("error", None), *band]
         reals += [noise.pop(name, None) for name in ("epsilon", "delta", "scale")]
         texts.append(noise.pop("noise", None))
+        if noise.keys() != {"error"} or type(band) is not list or len(band) != 2:
+            return False
+        numbers += [noise["error"], *band]
     return (
         all(type(n) is int and abs(n) < _MAX_NUMBER for n in numbers)
         and all(type(x) is float and 0 <= x < math.inf for x in reals)

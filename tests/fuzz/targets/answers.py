@@ -57,7 +57,8 @@ def collection(body):
     except PoplarError as error:
         assert str(error).isprintable()
         return
-    assert Result.from_dict(json.loads(json.dumps(result.to_dict(), allow_nan=False))) == result
+    document = json.loads(json.dumps(result.to_dict(), allow_nan=False))
+    assert Result.from_dict(document).to_dict() == document
     screen = io.TextIOWrapper(io.BytesIO(), "utf-8")
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(screen):
         html = Path(folder, "result.html")

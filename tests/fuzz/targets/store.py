@@ -49,7 +49,7 @@ def everything(store, names):
     ids = [labels[at : at + 16] for at in range(0, len(labels), LABEL_SIZE)]
     source = store.source(store.current)
     rows = [*source.read(0, len(source))]
-    if store.forwarded < store.count:
+    if store._outbox and store.forwarded < store.count:
         rows += store.outgoing(store.forwarded, store.count)
     return (
         (store.key.secret, store.count, store.forwarded, store.batches, labels),
