@@ -44,19 +44,29 @@ wipe-%: $(DIR)/%/driver
 
 sanitize: asan-python asan-driver tsan-python
 
+# Python frees little at exit, and its own allocator would hide the ends of small buffers. Some
+# tests ask for more memory than there is.
+OPTIONS.asan := PYTHONMALLOC=malloc UBSAN_OPTIONS=print_stacktrace=1 \
+  ASAN_OPTIONS=detect_leaks=0:malloc_context_size=2:allocator_may_return_null=1
+OPTIONS.tsan := TSAN_OPTIONS=halt_on_error=1
 # $(call sanitized,RUNTIME): Python, on the build of the core that is the first prerequisite.
-# Python frees little at exit, and its own allocator would hide the ends of small buffers.
-sanitized = env SANITIZED_CORE=$< LD_PRELOAD=$$(gcc -print-file-name=lib$(1).so) \
-  PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0:malloc_context_size=2 \
-  UBSAN_OPTIONS=print_stacktrace=1 TSAN_OPTIONS=halt_on_error=1 OPENBLAS_NUM_THREADS=1 $(PYTHON)
+sanitized = SANITIZED_CORE=$< LD_PRELOAD=$$(gcc -print-file-name=lib$(1).so) $(OPTIONS.$(1)) \
+  OPENBLAS_NUM_THREADS=1 PYCRYPTODOME_DISABLE_DEEPBIND=1 $(PYTHON)
 # A report goes straight to the descriptor, which pytest must therefore leave alone.
 PYTEST := -m pytest -q -p tests.core.sanitized -p no:cacheprovider --capture=sys
 PLANT := -m tests.core.sanitized
+ifdef SHORT
+ASAN_TESTS := -k 'not (every_offset or sponge_rate or many_blocks)'
+TSAN_TESTS := -k 'two_aggregators_on_two_threads or (threads_memory and options1)'
+else
+TSAN_TESTS := -k 'threads or honest_and_arbitrary'
+endif
 
 asan-python: $(DIR)/gcc-asan/_native.so
 	$(call must_report,heap-buffer-overflow,$(call sanitized,asan) $(PLANT) overflow)
 	$(call must_report,misaligned address,$(call sanitized,asan) $(PLANT) misalign)
-	$(call sanitized,asan) $(PYTEST) tests/crypto --ignore tests/crypto/test_extractor.py $(LABEL)
+	$(call sanitized,asan) $(PYTEST) $(ASAN_TESTS) tests/crypto \
+	  --ignore tests/crypto/test_extractor.py $(LABEL)
 
 asan-driver: $(DIR)/gcc-asan/driver $(DIR)/vectors
 	$< on=$(X86) $(CORRECTNESS) $(LABEL)
@@ -66,7 +76,7 @@ $(DIR)/gcc-asan/driver: | $(DIR)/gcc-asan/_native.so
 
 tsan-python: $(DIR)/gcc-tsan/_native.so
 	$(call must_report,data race,$(call sanitized,tsan) $(PLANT) race)
-	$(call sanitized,tsan) $(PYTEST) -k threads tests/crypto/test_kernel.py \
+	$(call sanitized,tsan) $(PYTEST) $(TSAN_TESTS) tests/crypto/test_kernel.py \
 	  tests/protocol/test_aggregator.py tests/protocol/test_local.py $(LABEL)
 
 # ---- Other CPUs ----
@@ -100,7 +110,7 @@ arm-clang-%: $(DIR)/clang-arm/driver $(DIR)/vectors
 
 x86-%: $(DIR)/gcc/driver $(DIR)/vectors
 	qemu-x86_64 -cpu $(subst +,$(comma)-,$*),check=off $< offers=$(or $(OFFERS.$*),portable) \
-	  $(CORRECTNESS) $(KEEP)
+	  $(if $(SHORT),$(VECTORS),$(CORRECTNESS)) $(KEEP)
 
 native-%: $(DIR)/%/driver $(DIR)/vectors
 	$< on=$(X86) $(CORRECTNESS) $(KEEP)
