@@ -2,11 +2,13 @@
 
 Both servers run on this machine, each with one core's worth of work: embedded on one thread, or
 with `--ray local --ray-workers 1`. Reports are put straight into the stores. The model's costs come
-from runs on other workloads than those that it is checked against.
+from runs on other workloads than those that it is checked against. It prints the tables of
+docs/cluster.md in their order, and needs 55 KB of disk for each report.
 """
 
 import argparse
 import os
+import sys
 import tempfile
 import threading
 import time
@@ -25,6 +27,7 @@ from poplar.cli.workload import zipf_workload
 from poplar.protocol import census, resources
 
 RAY = ["--ray", "local", "--ray-workers", 1]
+_TOP, _LAST = 16, 255  # levels
 
 
 class Sample(NamedTuple):
@@ -40,45 +43,63 @@ class Sample(NamedTuple):
 class Run(NamedTuple):
     seconds: float
     traffic: int | None
-    samples: list[Sample]
+    samples: list[Sample]  # the first is from just before the collection
 
-    def span(self, first: int, last: int) -> Sample:
-        """What one level took, on average between the samples nearest to these levels."""
-        a = next(s for s in self.samples if s.level >= first)
-        b = next(s for s in reversed(self.samples) if s.level <= last)
+    def level(self) -> Sample:
+        """What one inner level took on average, past the narrow ones at the top."""
+        a, *_, b = (s for s in self.samples if s.level >= _TOP)
         return Sample(*((y - x) / (b.level - a.level) for x, y in zip(a, b, strict=True)))
 
     def start(self) -> Sample:
-        """What came before the first level, and the few levels that it took to notice."""
-        a = next(s for s in self.samples if s.level >= 1)
-        return Sample(*(y - x for x, y in zip(self.samples[0], a, strict=True)))
+        """What came before the first level, if all levels are equally wide."""
+        before, after = self.samples[:2]
+        parts = zip(before, after, self.level(), strict=True)
+        return Sample(*(y - x - after.level * each for x, y, each in parts))
+
+    def end(self) -> float:
+        """The seconds for the last level, and for handing over the result."""
+        last = self.samples[-1]
+        inner = last.wall - self.samples[0].wall + (_LAST - last.level) * self.level().wall
+        return self.seconds - inner
 
 
-def sample(servers: TwoServers, level: int) -> Sample:
-    used = Counter()
+def processes(servers: TwoServers) -> dict[psutil.Process, str]:
+    kinds = {}
     for server in servers.servers:
         top = psutil.Process(server.process.pid)
-        for process in (top, *top.children(recursive=True)):
+        kinds[top] = "server"
+        for process in top.children(recursive=True):
             with suppress(psutil.NoSuchProcess):
                 driver = "poplar.service.cluster.driver" in process.cmdline()
-                kind = "server" if process is top else "driver" if driver else "worker"
-                used[kind] += sum(process.cpu_times()[:2]) / 2
-    return Sample(level, time.perf_counter(), used["server"], used["driver"], used["worker"])
+                kinds[process] = "driver" if driver else "worker"
+    return kinds
+
+
+def sample(kinds: dict[psutil.Process, str], level: int) -> Sample:
+    used, wall = Counter(), time.perf_counter()
+    for process, kind in kinds.items():
+        with suppress(psutil.NoSuchProcess):
+            used[kind] += sum(process.cpu_times()[:2]) / 2
+    return Sample(level, wall, used["server"], used["driver"], used["worker"])
 
 
 def run(tally: Counter[str], flags: list, *, watch: bool = False, count: bool = False) -> Run:
+    began = time.perf_counter()
     with TwoServers(paper_query(), round_trip=0 if count else None) as servers:
         for server in servers.servers:
             server.flags = flags
         servers.preload(tally.elements())
         os.sync()
         time.sleep(3)  # Ray's agents are still starting.
-        samples, ended = [sample(servers, 0)], threading.Event()
+        samples, ended = [sample(processes(servers), 0)], threading.Event()
 
         def observe() -> None:
-            while watch and not ended.wait(0.25):
+            kinds = None
+            while watch and not ended.wait(0.2):
                 for batch in servers.status()["batches"]:
-                    samples.append(sample(servers, batch["level"]))
+                    if 0 < (batch["level"] or 0) < _LAST:
+                        kinds = kinds or processes(servers)
+                        samples.append(sample(kinds, batch["level"]))
 
         observer = threading.Thread(target=observe)
         observer.start()
@@ -91,7 +112,12 @@ def run(tally: Counter[str], flags: list, *, watch: bool = False, count: bool = 
             server.stop()
     if result.counts != {v: n for v, n in tally.items() if n >= result.threshold}:
         raise SystemExit("the result differs from a plain count")
-    return Run(seconds, traffic, [s for i, s in enumerate(samples) if s.level or not i])
+    print(
+        f"{tally.total():,} reports, {'Ray' if flags else 'embedded'}: {seconds:.1f} s "
+        f"({time.perf_counter() - began:.0f} s with the set-up)",
+        file=sys.stderr,
+    )
+    return Run(seconds, traffic, samples)
 
 
 def even(reports: int, strings: int) -> Counter[str]:
@@ -118,31 +144,25 @@ def disk_rates(size: int = 512 << 20) -> tuple[float, float]:
 
 def calibrate(reports: int) -> sizing.Costs:
     """Three runs: next to no reports, many reports on 2 candidates, and fewer on 256."""
-    levels, few = len(paper_query().levels), even(reports // 2, 128)
-    empty = run(even(100, 1), RAY, watch=True, count=True)
-    narrow = run(even(reports, 1), RAY, watch=True, count=True)
-    wide = run(few, RAY, watch=True)
-    base, level, wide_level = (each.span(16, levels - 2) for each in (empty, narrow, wide))
-
-    def coordinator(sample: Sample) -> float:
-        return sample.server + sample.driver
-
-    def load(part) -> float:
-        before = [part(r.start()) - r.start().level * part(r.span(1, 254)) for r in (narrow, empty)]
-        return (before[0] - before[1]) / reports
-
+    few, width = even(reports // 2, 128), 256
+    empty = run(even(100, 1), RAY, watch=True)
+    narrow = run(even(reports, 1), RAY, watch=True)
+    wide = run(few, RAY, watch=True, count=True)
+    base, level = empty.level(), narrow.level()
+    load = Sample(*((y - x) / reports for x, y in zip(empty.start(), narrow.start(), strict=True)))
     report = (level.worker - base.worker) / reports
-    call = base.server + base.driver + base.worker
+    evaluation = ((wide.level().worker - base.worker) / few.total() - report) / (width - 2)
     return sizing.Costs(
-        start=empty.start().wall - empty.start().level * base.wall,
-        level=call - base.driver,
+        start=empty.start().wall,
+        level=base.wall - base.driver,
         call=base.driver,
-        send=load(coordinator),
-        receive=load(lambda sample: sample.worker),
-        relay=(coordinator(level) - coordinator(base)) / reports,
-        report=report,
-        evaluation=((wide_level.worker - base.worker) / few.total() - report) / (256 - 2),
-        traffic=(narrow.traffic - empty.traffic) / (reports - 100),
+        send=load.server + load.driver,
+        receive=load.worker,
+        relay=(level.wall - base.wall) / reports - report,
+        report=report - 2 * evaluation,
+        evaluation=evaluation,
+        leaf=(wide.end() - empty.end()) / (few.total() * width),
+        traffic=wide.traffic / few.total(),
         **dict(zip(("disk_write", "disk_read"), disk_rates(), strict=True)),
     )
 
@@ -150,32 +170,29 @@ def calibrate(reports: int) -> sizing.Costs:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reports", type=int, default=200_000, help="for the comparison")
-    parser.add_argument("--smaller", type=int, help="the model's other check (default: a quarter)")
-    parser.add_argument("--calibration", type=int, default=100_000, metavar="REPORTS")
-    parser.add_argument(
-        "--parts", nargs="+", choices=("ratio", "model"), default=("ratio", "model")
-    )
+    parser.add_argument("--calibration", type=int, metavar="REPORTS", help="default: half as many")
+    parser.add_argument("--no-model", action="store_true", help="only the comparison")
     parser.add_argument("--json", type=Path)
     options = parser.parse_args()
-    print(machine())
 
-    tally = zipf_workload(options.reports)
-    seconds = {options.reports: run(tally, RAY).seconds}
-    figures: dict = {"reports": options.reports, "ray": seconds[options.reports]}
-    if "ratio" in options.parts:
-        embedded = figures["embedded"] = run(tally, []).seconds
-        print(f"{options.reports:,} reports: {embedded:.1f} s embedded, {figures['ray']:.1f} s Ray")
-        figures["targets"] = [verdict("Ray / embedded", figures["ray"] / embedded, at_most=1.25)]
-    if "model" in options.parts:
-        smaller = options.smaller or options.reports // 4
-        seconds[smaller] = run(zipf_workload(smaller), RAY).seconds
-        costs = calibrate(options.calibration)
+    reports, tally = options.reports, zipf_workload(options.reports)
+    ray, embedded = run(tally, RAY).seconds, run(tally, []).seconds
+    figures: dict = {"reports": reports, "ray": ray, "embedded": embedded}
+    figures["targets"] = [verdict("Ray / embedded", ray / embedded, at_most=1.25)]
+    comparison = sizing.table(
+        ("Machine", "Reports", "Embedded", "With Ray", "Ratio"),
+        (machine(), f"{reports:,}", f"{embedded:.1f} s", f"{ray:.1f} s", f"{ray / embedded:.2f}"),
+    )
+    print(f"\n{comparison}\n", flush=True)
+    if not options.no_model:
+        seconds = {reports // 4: run(zipf_workload(reports // 4), RAY).seconds, reports: ray}
+        costs = calibrate(options.calibration or reports // 2)
         checks = []
-        for reports in sorted(seconds):
-            widths = census.widths(paper_query(), zipf_workload(reports))
-            predicted = sum(sizing.predict(costs, sizing.HERE, reports, widths).values())
-            checks.append(sizing.Check(reports, predicted, seconds[reports]))
-        print("", sizing.tables(costs, checks), sep="\n")
+        for size, measured in seconds.items():
+            widths = census.widths(paper_query(), zipf_workload(size))
+            predicted = sum(sizing.predict(costs, sizing.HERE, size, widths).values())
+            checks.append(sizing.Check(size, predicted, measured))
+        print(sizing.tables(costs, checks))
         figures |= {"costs": asdict(costs), "checks": [check._asdict() for check in checks]}
     write_json(options.json, figures)
 

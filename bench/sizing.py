@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bench.common import machine
 from bench.service_harness import paper_query
 from poplar.cli.workload import zipf_workload
 from poplar.protocol import census
 
 SIZES = (10_000_000, 100_000_000)
+# For each report and level, 5 field elements leave a worker, and 8 pass between the aggregators.
+_INSIDE = 5 / 8
+_LEAF_SHARES = 5 * 32  # bytes
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,10 @@ class Costs:
     call: float  # coordinator, for each worker and level
     send: float  # coordinator, for each report: closing, reading, checking and sending it
     receive: float  # worker, for each report: storing it by level
-    relay: float  # coordinator, for each report and level: Ray, TLS, checks and digests
+    relay: float  # coordinator, for each report and level: Ray, second round, TLS and digests
     report: float  # worker, for each report and level
     evaluation: float  # worker, for each report and candidate
+    leaf: float  # worker, for each report and candidate of the last level
     traffic: float  # bytes between the aggregators for each report, both ways
     disk_write: float  # bytes a second
     disk_read: float
@@ -62,7 +65,8 @@ def predict(costs: Costs, site: Site, reports: int, widths: list[int]) -> dict[s
     size, stored = _report_size(), paper_query().scheme.stored_size
     disk = 0 if site.cached else 1
     send = max(costs.send, size / site.network, disk * size / costs.disk_read)
-    kernel = levels * costs.report + sum(widths) * costs.evaluation
+    kernel = levels * costs.report + sum(widths[:-1]) * costs.evaluation
+    kernel += widths[-1] * costs.leaf
     return {
         "Coordinator: sending the reports": reports * send,
         "Coordinator: relaying the levels": (
@@ -71,25 +75,27 @@ def predict(costs: Costs, site: Site, reports: int, widths: list[int]) -> dict[s
         ),
         "Workers: kernel": each * (costs.receive + kernel / site.cores),
         "Workers: disk": disk * each * stored * (1 / costs.disk_write + 1 / costs.disk_read),
-        "Network: sketches within the cluster": reports * costs.traffic / site.network,
+        "Network: sketches within the cluster": reports * costs.traffic * _INSIDE / site.network,
         "Network: between the aggregators": (
             reports * costs.traffic / site.link + 2 * levels * site.round_trip
         ),
     }
 
 
-def _table(*rows: tuple[str, ...]) -> str:
+def table(*rows: tuple[str, ...]) -> str:
     rows = (rows[0], ("---",) * len(rows[0]), *rows[1:])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def _time(seconds: float) -> str:
-    return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 def tables(costs: Costs, checks: list[Check]) -> str:
     """The measured costs, the checks and the estimate, in Markdown."""
-    measured = _table(
+    measured = table(
         ("Cost", "Paid for each", "Measured"),
         ("Starting the workers", "batch", f"{costs.start:.1f} s"),
         ("Fixed work", "level", f"{costs.level * 1e3:.1f} ms"),
@@ -99,11 +105,12 @@ def tables(costs: Costs, checks: list[Check]) -> str:
         ("Worker: storing", "report", f"{costs.receive * 1e6:.0f} µs"),
         ("Worker: kernel", "report and level", f"{costs.report * 1e9:.0f} ns"),
         ("Worker: kernel", "report and candidate", f"{costs.evaluation * 1e9:.1f} ns"),
+        ("Worker: last level", "report and candidate", f"{costs.leaf * 1e9:.0f} ns"),
         ("Traffic between the aggregators", "report", f"{costs.traffic / 1e3:.1f} KB"),
         ("Disk: writing", "GB", f"{1e9 / costs.disk_write:.1f} s"),
         ("Disk: reading", "GB", f"{1e9 / costs.disk_read:.1f} s"),
     )
-    checked = _table(
+    checked = table(
         ("Reports", "Predicted", "Measured", "Error"),
         *(
             (f"{n:,}", f"{guess:.1f} s", f"{took:.1f} s", f"{guess / took - 1:+.0%}")
@@ -117,14 +124,14 @@ def tables(costs: Costs, checks: list[Check]) -> str:
     def space(name: str, size) -> tuple[str, ...]:
         return (name, *(f"{n * size(n) / 1e9:,.0f} GB" for n in SIZES))
 
-    estimate = _table(
+    estimate = table(
         ("Estimate", *(f"{n // 10**6} million clients" for n in SIZES)),
         *((name, *(_time(part[name]) for part in parts)) for name in parts[0]),
         ("**Whole collection**", *(f"**{_time(sum(part.values()))}**" for part in parts)),
-        ("Largest part", *(max(part, key=part.get) for part in parts)),
+        ("First bottleneck", *(max(part, key=part.get) for part in parts)),
         space("Coordinator's disk", lambda _: _report_size() + scheme.stored_size),
-        space("Coordinator's memory", lambda _: 2 * (scheme.state_size(0))),
+        space("Coordinator's memory", lambda _: scheme.state_size(0) + 2 * _LEAF_SHARES),
         space("Each worker's disk", lambda _: scheme.stored_size / site.machines),
         space("Each worker's memory", lambda n: scheme.state_size(max(widths[n])) / site.machines),
     )
-    return f"Measured on {machine()}.\n\n{measured}\n\n{checked}\n\n{estimate}"
+    return f"{measured}\n\n{checked}\n\n{estimate}"

@@ -31,8 +31,8 @@ class _Driver:
             ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
         except AuthenticationError:
             raise ClusterError(
-                f"the Ray cluster at {address} wants its token: set RAY_AUTH_MODE and "
-                "RAY_AUTH_TOKEN_PATH for the server"
+                f"the Ray cluster at {address} wants its token: set RAY_AUTH_TOKEN_PATH for the "
+                "server, or RAY_AUTH_MODE=disabled if the cluster has none"
             ) from None
         except Exception as error:
             cause = " ".join(str(error).split())

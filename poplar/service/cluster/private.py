@@ -27,11 +27,16 @@ class PrivateNode:
     """
 
     def __init__(self, cpus: int | None, head: "PrivateNode | None" = None) -> None:
-        # Without a token, any user of this machine could run code in the cluster.
         self.environment: dict[str, str] = (
             head.environment
             if head
-            else {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+            else {
+                # Without a token, any user of this machine could run code in the cluster.
+                "RAY_AUTH_MODE": "token",
+                "RAY_AUTH_TOKEN": secrets.token_hex(32),
+                # Ray would wait a minute for a dead head, and this one never comes back.
+                "RAY_gcs_rpc_server_reconnect_timeout_s": "5",
+            }
         )
         settings = {
             "RAY_enable_metrics_collection": "0",

@@ -81,12 +81,21 @@ def test_an_unreachable_cluster_is_named_and_the_batch_is_collected_later(stack,
 def test_a_private_cluster_is_replaced_if_it_dies_and_ends_with_a_killed_server(stack, tmp_path):
     words = [word * 150 for word in "ab"]
     query = Query(threshold=Threshold.parse(5), max_bytes=200, long_strings="payload", stride=4)
-    deployment = stack.enter_context(Deployment(tmp_path, query, min_batch=10))
-    leader = deployment.leader
+    deployment = stack.enter_context(Deployment(tmp_path, query, proxied=["helper"], min_batch=10))
+    leader, steps = deployment.leader, count()
     leader.flags = ["--ray", "local", "--ray-workers", 2]
+
+    def sabotage(message):
+        if message.kind == "steps" and next(steps) == 21:
+            (node,) = titled(leader.process, "poplar.service.cluster.node")
+            kill(*family(node))
+        return message.deliver()
+
+    Proxy(deployment.helper, sabotage)
     deployment.start()
-    kill(*titled(leader.process, "gcs_server"))
     deployment.submit([words[0]] * 7 + [words[1]] * 5 + ["rare"])
+    with pytest.raises(PoplarError, match="Ray"):
+        deployment.collect()
     assert deployment.collect().counts == {words[0]: 7, words[1]: 5}
     assert "the private Ray cluster has died" in leader.log()
 
