@@ -281,7 +281,10 @@ def _within_64_bits(value: object) -> bool:
 def _read(path: Location) -> _Table:
     try:
         with Path(path).open("rb") as file:
-            data = file.read(_MAX_FILE + 1)
+            # In blocks, as read(n) sets n bytes aside however short the file is.
+            data = bytearray()
+            while len(data) <= _MAX_FILE and (block := file.read(1 << 16)):
+                data += block
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
     try:
