@@ -23,6 +23,7 @@ def command(name, folder):
         f"-artifact_prefix={folder / 'faults' / name}/",
         f"-max_len={support.MAX_INPUT}",
         "-len_control=0",  # a run of minutes would never reach the size of a report
+        "-entropic_scale_per_exec_time=1",  # or the few slow inputs take all the time
         "-rss_limit_mb=1024",
         "-timeout=60",
     ]

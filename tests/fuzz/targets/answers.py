@@ -91,7 +91,10 @@ def seeds():
     state = {"pending": 1, "unforwarded": 0, "min_batch": 3, "helper_error": "x"}
     yield b"\0" + json.dumps(state | {"batches": [batch]}).encode()
     result = {
-        "results": [{"value": "a", "count": 5}, {"value": "b", "count": 3, "problem": "c"}],
+        "results": [
+            {"value": "<script>\x1b", "count": 5},
+            {"value": "b", "count": 3, "problem": "c"},
+        ],
         **{"reports": 9, "rejected": 1, "threshold": 2, "bits": 8, "evaluations": 90},
         **{"backend": "portable", "seconds": {"aggregate": 1.5}, "long_strings": None},
         "levels": [{"level": n, "candidates": 2, "occupied": 1, "live": 8} for n in (0, 7)],

@@ -10,6 +10,7 @@ from tests.protocol.parties import HISTOGRAM, PAYLOAD, ROLES, TREE, VOTES, Pair
 from tests.protocol.runs import CTX
 
 QUERIES = (TREE, HISTOGRAM, PAYLOAD)
+MOVES = ("honest", "spoilt", "stale", "restart", "reply lost")
 MAX_MOVES = 12
 
 
@@ -49,11 +50,11 @@ class Watched:
             # A message that left no record must have left no trace.
             self.misled |= spoilt and len(journal) > before
 
-    def round_trip(self, victim=None, spoil=None):
+    def round_trip(self, victim=None, spoil=None, receivers=("helper", "leader")):
         if (message := self.pair.request()) is None:
             return
         self.hear(message)
-        for name in ("helper", "leader"):
+        for name in receivers:
             sent = spoil(message) if name == victim else message
             if (message := self.deliver(name, sent, sent != message)) is None:
                 return
@@ -70,15 +71,17 @@ def check(data):
         run = Watched(pair)
         try:
             for _ in range(MAX_MOVES):
-                move, name = data.pick("hsor"), data.pick(ROLES)
-                if move == "h":
+                move, name = data.pick(MOVES), data.pick(ROLES)
+                if move == "honest":
                     run.round_trip()
-                elif move == "s":
+                elif move == "spoilt":
                     run.round_trip(name, data.spoil)
-                elif move == "o" and run.said:
+                elif move == "stale" and run.said:
                     run.deliver(name, data.pick(list(run.said.values())), spoilt=False)
-                elif move == "r":
+                elif move == "restart":
                     pair.restart(name)
+                elif move == "reply lost":
+                    run.round_trip("helper", data.spoil, receivers=["helper"])
         except AbortError:
             assert run.misled
         if not run.misled:
@@ -92,3 +95,5 @@ def seeds():
     for trips in range(4):
         for victim in (0, 1):
             yield b"\0" + honest * trips + bytes([1, victim, 0, 0, 0, 46, 1, 1])
+    # The helper answers a spoilt first round, restarts, and gets the right one.
+    yield b"\0" + honest + bytes([4, 1, 0, 0, 0, 14, 1, 1]) + b"\3\1"

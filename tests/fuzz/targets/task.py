@@ -82,6 +82,7 @@ def check(data):
 def seeds():
     for number, (_, content) in enumerate(files()):
         yield bytes([0, number]) + content
+    yield b"\0\4" + re.sub(b'(verify_key = ").', rb"\1A", files()[4][1])
     heavy = b'kind = "heavy-hitters"\nthreshold = "0.1%"\n'
     for lines in (
         heavy + b'encoding = "text"\nlong_strings = "payload"',
