@@ -6,9 +6,10 @@ Decoders accept exactly one encoding, and return views into their input for the 
 import base64
 import json
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
-from typing import NamedTuple, Self, TypeAlias
+from itertools import islice
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from poplar.errors import DecodeError, ProtocolError
 
@@ -23,6 +24,8 @@ ERROR_URN = "urn:ietf:params:ppm:dap:error:"
 
 _LEADER_SELECTED = 2
 _STATUS = struct.Struct(">16sB")
+# Fixed fields, each up to the length of the vector that follows.
+_METADATA, _CIPHERTEXT, _LENGTH = struct.Struct(">16sQH"), struct.Struct(">BH"), struct.Struct(">I")
 
 
 class ReportError(IntEnum):
@@ -191,33 +194,49 @@ def _encode(metadata: Metadata, public_share: Buffer, *ciphertexts: Ciphertext) 
     return b"".join(parts)
 
 
-def _metadata(reader: _Reader) -> Metadata:
-    metadata = Metadata(bytes(reader.take(16)), reader.number(8), bytes(reader.vector(2)))
-    if metadata.extensions:
-        _extension_types(metadata.extensions)
-    return metadata
+def _records(data: Buffer | bytearray, ciphertexts: int, name: str) -> Iterator[list[Any]]:
+    """The fields of each Report or ReportShare. Every upload passes here, so it has no _Reader."""
+    view, at = memoryview(data), 0
+    try:
+        while at < len(view):
+            report_id, time, size = _METADATA.unpack_from(view, at)
+            at += _METADATA.size + size
+            metadata = Metadata(report_id, time, bytes(view[at - size : at]))
+            (size,) = _LENGTH.unpack_from(view, at)
+            at += _LENGTH.size + size
+            fields: list[Any] = [metadata, view[at - size : at]]
+            for _ in range(ciphertexts):
+                config_id, size = _CIPHERTEXT.unpack_from(view, at)
+                at += _CIPHERTEXT.size + size
+                enc = bytes(view[at - size : at])
+                (size,) = _LENGTH.unpack_from(view, at)
+                at += _LENGTH.size + size
+                if not (enc and size):
+                    raise DecodeError(f"{name} has a field that is too short")
+                fields.append(Ciphertext(config_id, enc, view[at - size : at]))
+            if metadata.extensions:
+                _extension_types(metadata.extensions)
+            yield fields
+    except struct.error:
+        at = len(view) + 1
+    if at > len(view):
+        raise DecodeError(f"{name} is cut short")
 
 
-def _ciphertext(reader: _Reader) -> Ciphertext:
-    return Ciphertext(reader.number(1), bytes(reader.vector(2, 1)), reader.vector(4, 1))
+def _at_most(records: Iterator[list[Any]], limit: int | None) -> Iterator[list[Any]]:
+    yield from islice(records, limit)
+    if next(records, None):
+        raise DecodeError(f"one request may hold at most {limit:,} reports")
 
 
-def decode_reports(data: Buffer | bytearray) -> list[Report]:
-    """The reports of an UploadRequest."""
-    r = _Reader(data, "a report")
-    reports = []
-    while r.more():
-        reports.append(Report(_metadata(r), r.vector(4), _ciphertext(r), _ciphertext(r)))
-    return reports
+def decode_reports(data: Buffer | bytearray, limit: int | None = None) -> list[Report]:
+    """The reports of an UploadRequest, which may have at most `limit`."""
+    return [Report(*fields) for fields in _at_most(_records(data, 2, "a report"), limit)]
 
 
-def decode_shares(data: Buffer | bytearray) -> list[ReportShare]:
-    """Any number of encoded ReportShares, joined."""
-    r = _Reader(data, "a report share")
-    shares = []
-    while r.more():
-        shares.append(ReportShare(_metadata(r), r.vector(4), _ciphertext(r)))
-    return shares
+def decode_shares(data: Buffer | bytearray, limit: int | None = None) -> list[ReportShare]:
+    """At most `limit` encoded ReportShares, joined."""
+    return [ReportShare(*fields) for fields in _at_most(_records(data, 1, "a report share"), limit)]
 
 
 def encode_plaintext(input_share: Buffer) -> bytes:

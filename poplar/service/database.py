@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from poplar.errors import InputError, ResourceError
-from poplar.service.records import DamageError
+from poplar.service.records import DamageError, sync
 
 FORMAT = 1
 ID_SIZE = 16
@@ -64,6 +64,10 @@ class Database:
             for setting in _SETTINGS:
                 self._sql.execute(f"PRAGMA {setting}")
             self._commits = self._check()
+            # A process that was killed within a commit leaves it readable, but not yet synced.
+            # Retries are about to be answered from it, with no further write.
+            with suppress(FileNotFoundError):
+                sync(folder / "store.db-wal")
             self._resources = stack.pop_all()
 
     def _check(self) -> int:

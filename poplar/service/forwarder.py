@@ -12,6 +12,7 @@ from poplar.service.store import Store
 from poplar.service.task import Task
 
 _BODY = 12 << 20  # about; one report if that is larger. Within the helper's MAX_REPORTS_BODY.
+_REPORTS = 4096  # so that even a slow helper opens a body of small ones well within SILENCE
 _LINGER = 0.05  # seconds for a trickle of uploads to gather into one request
 
 
@@ -26,7 +27,8 @@ class Forwarder:
         self.advanced = Signal()
         self._store = store
         self._link = link
-        self._most = max(_BODY // (32 + task.scheme.public_share_size + sealed_size(task)), 1)
+        fitting = _BODY // (32 + task.scheme.public_share_size + sealed_size(task))
+        self._most = min(max(fitting, 1), _REPORTS)
 
     async def run(self) -> None:
         store = self._store

@@ -15,6 +15,9 @@ from poplar.service.hpke import KeyPair, open_share
 from poplar.service.source import Rows
 from poplar.service.task import Task
 
+# In one body. More valid ones never fit, and empty ones take many times their size to decode.
+MAX_REPORTS = 1 << 16
+
 # What the leader keeps for the helper, before the ciphertext's payload: time, config ID and `enc`.
 _ENC_SIZE = 32
 _SEALED = struct.Struct(f">QB{_ENC_SIZE}s")
@@ -44,7 +47,7 @@ def open_upload(task: Task, key: KeyPair, body: bytes) -> Opened:
     """The leader's shares of an UploadRequest."""
     opened: Opened = []
     size = sealed_size(task) - _SEALED.size
-    for report in dap.decode_reports(body):
+    for report in dap.decode_reports(body, MAX_REPORTS):
         config_id, enc, payload = report.helper
         outcome: Accepted | ReportError = ReportError.INVALID_MESSAGE
         # With the one HPKE suite and no extensions, the helper could accept no other size.
@@ -68,7 +71,7 @@ def encode_forward(ids: Rows, public: Rows, sealed: Rows) -> bytes:
 
 def open_forward(task: Task, key: KeyPair, body: bytes) -> Opened:
     """The helper's shares of what the leader forwards."""
-    shares = dap.decode_shares(body)
+    shares = dap.decode_shares(body, MAX_REPORTS)
     return _well_formed(task, [(s.metadata.id, _open(task, key, 1, s, b"")) for s in shares])
 
 

@@ -43,9 +43,9 @@ def _sync(descriptor: int) -> None:
         os.fsync(descriptor)
 
 
-def sync_folder(folder: Path) -> None:
-    """Make the names in a folder durable."""
-    descriptor = os.open(folder, os.O_RDONLY)
+def sync(path: Path) -> None:
+    """Make a file's contents durable, or the names in a folder."""
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         _sync(descriptor)
     finally:
@@ -59,6 +59,10 @@ class Records:
     folder: Path
     size: int  # of a record, with its number and checksum
     starts: tuple[int, ...]
+
+    @property
+    def content_size(self) -> int:
+        return self.size - _NUMBER - _CRC
 
     def path(self, start: int) -> Path:
         return self.folder / f"{start:016d}.bin"
@@ -143,7 +147,7 @@ class RecordLog:
         finally:
             os.close(descriptor)
         if new:
-            sync_folder(view.folder)
+            sync(view.folder)
         self._rotate = False
 
     def rotate(self) -> None:

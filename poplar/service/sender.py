@@ -80,9 +80,10 @@ class Sender:
         except DecodeError as error:
             raise ProtocolError(f"{owner.name} did not answer as an aggregator: {error}") from None
 
-    def report(self, value: str) -> bytes:
-        """One encoded report."""
-        return self._seal(self._shard([value], None), self.keys())[0].encode()
+    def report(self, *values: str) -> bytes:
+        """An encoded report for each valid string, joined."""
+        reports = self._seal(self._shard(values, None), self.keys())
+        return b"".join(report.encode() for report in reports)
 
     def send(self, values: Sequence[str], ids: bytes | None = None) -> None:
         """Upload at most `chunk` valid strings, under these IDs (joined) or else fresh ones."""

@@ -1,6 +1,7 @@
 """Runs one aggregator: its socket, its store and its routes, until it is told to stop."""
 
 import asyncio
+import gc
 import logging
 import signal
 import socket
@@ -64,6 +65,7 @@ def serve(
         else:
             cluster = ClusterWorkers(config, store.scratch, threads, memory, ray, ray_workers)
             workers = stack.enter_context(closing(cluster))
+        gc.freeze()  # uploads set off collections, which need not walk all that was imported
         asyncio.run(_run(config, store, workers, bound, context))
     log.info("stopped")
 

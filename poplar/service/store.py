@@ -25,7 +25,7 @@ from poplar.service.database import ID_SIZE, Database
 from poplar.service.hpke import KeyPair
 from poplar.service.journal import StoredJournal
 from poplar.service.opening import Accepted, sealed_size
-from poplar.service.records import DamageError, RecordLog, sync_folder
+from poplar.service.records import DamageError, RecordLog, sync
 from poplar.service.source import ReportSource, Rows
 from poplar.service.task import Task
 
@@ -86,7 +86,7 @@ class Store:
                 self._shares = RecordLog(folder / "shares", size)
                 self._outbox = None if agg_id else RecordLog(folder / "outbox", sealed_size(task))
                 self.scratch.mkdir(mode=0o700, exist_ok=True)
-                sync_folder(folder)
+                sync(folder)
                 self._recover()
                 self._resources = stack.pop_all()
         except OSError as error:
@@ -98,7 +98,7 @@ class Store:
             key = KeyPair.generate()
             self._database.write({"owner": bytes([agg_id]) + task.id + key.secret})
             return key
-        if owner is None:
+        if not owner or owner[0] >= len(ROLES):
             raise DamageError(self._database.path, "lacks the server's key")
         if owner[1:33] != task.id:
             raise InputError(f"{self.folder} belongs to another task")
@@ -307,8 +307,9 @@ def _lock_folder(folder: Path) -> int:
     """Make the folder if need be, and hold it until the descriptor closes or the process dies."""
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not any(folder.iterdir()):  # a folder with other files in it is not ours to restrict
-        folder.chmod(0o700)
-        sync_folder(folder.parent)
+        with suppress(PermissionError):  # nor is a mounted volume that another user owns
+            folder.chmod(0o700)
+            sync(folder.parent)
     descriptor = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -31,14 +31,15 @@ from poplar.service.sender import Sender
 POPLAR = [sys.executable, "-c", "from poplar.cli.main import main; main()"]
 ROOT = Path(__file__).resolve().parents[2]
 HOST = "127.0.0.1"
+PATIENCE = 240  # seconds; only a failing test waits that long, and a busy machine never does
 
 
-def until(condition, seconds=60):
+def until(condition, seconds=PATIENCE, pause=0.01):
     """The first true value of `condition()`."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.01)
+        time.sleep(pause)
     return value
 
 
@@ -119,7 +120,7 @@ class Server:
     def stop(self):
         """Send SIGTERM, and return the exit status."""
         self.process.send_signal(signal.SIGTERM)
-        return self.process.wait(30)
+        return self.process.wait(PATIENCE)
 
     def log(self):
         return self.log_path.read_text()
@@ -128,7 +129,7 @@ class Server:
         """The files that hold shares."""
         return sorted([*self.data.glob("shares/*"), *self.data.glob("outbox/*")])
 
-    def connect(self, timeout=120):
+    def connect(self, timeout=PATIENCE):
         context = self.deployment.client_context
         return http.client.HTTPSConnection(HOST, self.port, context=context, timeout=timeout)
 
@@ -178,8 +179,8 @@ class Deployment:
         self.task = task.create(self.files, query=query, ca=ca, **urls, **settings)
         self.client_context = transport.client_context(ca)
         public = task.load_task(self.files / "task.toml")
-        self.sender = Sender(public, self.leader.config.upload_token, 60)
-        self.collector = Collector(task.load_collector(self.files / "collector.toml"), 60)
+        self.sender = Sender(public, self.leader.config.upload_token, PATIENCE)
+        self.collector = Collector(task.load_collector(self.files / "collector.toml"), PATIENCE)
 
     def __enter__(self):
         return self
@@ -214,9 +215,9 @@ class Deployment:
     def status(self):
         return self.ask("GET", "status").json()
 
-    def settle(self, seconds=60):
+    def settle(self, seconds=PATIENCE):
         """Wait until the helper has every report."""
-        until(lambda: not self.status()["unforwarded"], seconds)
+        until(lambda: not self.status()["unforwarded"], seconds, pause=0.1)
 
     def collect(self, progress=lambda batch: None):
         batch_id, result = self.collector.collect(None, progress)

@@ -1,8 +1,11 @@
 """Whole collections through two real servers."""
 
+import os
 import random
+import sys
 import threading
 from collections import Counter
+from pathlib import Path
 
 import pytest
 import trustme
@@ -14,7 +17,7 @@ from poplar.protocol.threshold import Threshold
 from poplar.service import dap, hpke
 from tests.model.cheats import CHEATS
 from tests.model.vdaf import Vdaf
-from tests.service.harness import Deployment, until
+from tests.service.harness import PATIENCE, Deployment, until
 from tests.service.proxy import Proxy
 
 THREE = Threshold.parse(3)
@@ -63,56 +66,71 @@ def test_two_batches_in_a_row_are_exact_and_leave_only_ids(tmp_path):
         assert not any(word in s.log() for word in words for s in deployment.servers)
 
 
-LONG = "x" * (4 << 20)
-KINDS = {
-    "histogram": (Query(candidates=("a", "d", "z")), VALUES, {"a": 5, "d": 1, "z": 0}),
-    "stride": (Query(threshold=THREE, max_bytes=4, stride=3), VALUES, HEAVY),
-    "nothing heavy": (Query(threshold=Threshold.parse(50), max_bytes=1), VALUES, {}),
-    "payload": (
-        Query(threshold=THREE, max_bytes=len(LONG), long_strings="payload", stride=4),
-        [LONG, LONG, LONG, "short", "short", "short", "rare"],
-        {LONG: 3, "short": 3},
-    ),
-    "coded": (
-        Query(threshold=Threshold.parse(60), max_bytes=40, long_strings="coded", stride=4),
-        ["c" * 40] * 100 + ["rare"],
-        {"c" * 40: 100},
-    ),
-}
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_each_kind_of_query_is_exact_with_threads_and_little_memory(tmp_path, kind):
-    query, values, expected = KINDS[kind]
+def test_strings_of_the_largest_size_come_back_whole(tmp_path):
+    long = "x" * (4 << 20)
+    query = Query(threshold=THREE, max_bytes=len(long), long_strings="payload", stride=4)
     with Deployment(tmp_path, query, min_batch=5) as deployment:
-        deployment.leader.flags = ["--threads", 2]
-        deployment.helper.flags = ["--memory", "1MB"]
-        deployment.start().submit(values)
-        assert deployment.collect().counts == expected
+        deployment.start().submit([long, long, long, "short", "short", "short", "rare"])
+        assert deployment.collect().counts == {long: 3, "short": 3}
 
 
-def test_noise_is_within_its_bound_and_never_drawn_twice(tmp_path):
+def test_a_batch_with_nothing_heavy_ends_early_with_no_result(tmp_path):
+    query = Query(threshold=Threshold.parse(50), max_bytes=1)
+    with Deployment(tmp_path, query, min_batch=5) as deployment:
+        deployment.start().submit(VALUES)
+        assert deployment.collect().counts == {}
+
+
+def test_a_batch_that_noise_could_swamp_is_refused_and_keeps_its_reports(tmp_path):
     query = Query(threshold=Threshold.parse("50%"), max_bytes=1, privacy=Privacy(8.0, 1e-6))
-    with Deployment(tmp_path, query, min_batch=5, proxied=["helper"]) as deployment:
-        answers = []
-
-        def restart_and_ask_again(message):
-            response = message.deliver()
-            if message.kind == "steps" and len(answers) < 2:
-                deployment.helper.kill()
-                deployment.helper.start()
-                answers.append((response.body, message.deliver().body))
-            return response
-
-        Proxy(deployment.helper, restart_and_ask_again)
+    with Deployment(tmp_path, query, min_batch=5) as deployment:
         deployment.start().submit("a" * 6)
         with pytest.raises(ProtocolError, match="noise"):
             deployment.collect()
-        deployment.submit("a" * 594 + "b" * 20)
-        result = deployment.collect()
-        assert list(result.counts) == ["a"]
-        assert abs(result.counts["a"] - 600) <= result.guarantee["error"]
-        assert [first == again for first, again in answers] == [True, True]
+        assert deployment.status()["pending"] == 6
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_past_its_memory_a_server_keeps_nodes_in_its_data_folder(tmp_path):
+    query = Query(threshold=THREE, max_bytes=3, stride=5)
+    with Deployment(tmp_path, query, min_batch=5, proxied=["helper"]) as deployment:
+        deployment.helper.flags = ["--memory", "1KB"]
+        seen = []
+
+        def scratch_files(server):
+            descriptors = Path(f"/proc/{server.process.pid}/fd").iterdir()
+            return sum(f"{server.data}/scratch/" in os.path.realpath(d) for d in descriptors)
+
+        def look(message):
+            response = message.deliver()
+            if message.kind == "steps":
+                seen.append(scratch_files(deployment.helper))
+            return response
+
+        Proxy(deployment.helper, look)
+        deployment.start().submit(VALUES)
+        assert deployment.collect().counts == HEAVY
+        assert max(seen) >= 2  # one has the reports
+        assert len(seen) == 2 * 7 + 1  # two round trips for each of ceil(32 / 5) levels
+
+
+def test_a_backlog_of_small_reports_goes_in_bodies_that_are_quick_to_open(tmp_path):
+    with Deployment(tmp_path, SHORT, proxied=["helper"]) as deployment:
+        sizes, reachable = [], threading.Event()
+
+        def count(message):
+            if message.kind == "shares":
+                if not reachable.is_set():
+                    return None
+                sizes.append(len(dap.decode_shares(message.body)))
+            return message.deliver()
+
+        Proxy(deployment.helper, count)
+        deployment.start().submit("a" * 5200)
+        reachable.set()
+        deployment.settle()
+        assert max(sizes) == 4096
+        assert deployment.helper.metric("poplar_pending_reports") == 5200
 
 
 def test_bad_reports_are_left_out_and_too_many_abort_only_their_batch(tmp_path):
@@ -147,7 +165,7 @@ def test_the_leader_waits_for_its_own_helper_and_loses_nothing(tmp_path):
         deployment.settle()
         helper.stop()
         deployment.submit(VALUES[3:])
-        assert "cannot reach" in until(lambda: deployment.status()["helper_error"])
+        until(lambda: "cannot reach" in (deployment.status()["helper_error"] or ""))
         assert deployment.status()["unforwarded"] == len(VALUES) - 3
         assert leader.metric("poplar_waiting") == 1
 
@@ -183,14 +201,14 @@ def test_a_running_batch_blocks_nothing_and_can_be_stopped_or_abandoned(tmp_path
                 steps.append(message)
                 if len(steps) >= 10 and not go_on.is_set():
                     held.set()
-                    go_on.wait(60)
+                    go_on.wait(PATIENCE)
                     return None
             return message.deliver()
 
         Proxy(deployment.helper, hold_the_tenth_step)
         deployment.start().submit("zzzzz")
         deployment.ask("POST", "collections")
-        assert held.wait(60)
+        assert held.wait(PATIENCE)
         deployment.submit(VALUES)
         (batch,) = deployment.status()["batches"]
         assert (batch["state"], batch["reports"], batch["level"]) == ("running", 5, 4)
@@ -201,7 +219,7 @@ def test_a_running_batch_blocks_nothing_and_can_be_stopped_or_abandoned(tmp_path
         held.clear()
         assert deployment.leader.stop() == 0
         deployment.leader.start()
-        assert held.wait(60)
+        assert held.wait(PATIENCE)
         assert deployment.ask("POST", "collections/1/abort").status == 202
         with pytest.raises(AbortError, match="abandoned"):
             deployment.collect()

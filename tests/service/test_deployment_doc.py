@@ -13,8 +13,8 @@ from contextlib import ExitStack
 
 import trustme
 
-from poplar.service import exchange, intake, listener
-from tests.service.harness import HOST, POPLAR, ROOT, free_port
+from poplar.service import exchange, intake, listener, opening
+from tests.service.harness import HOST, PATIENCE, POPLAR, ROOT, free_port
 
 PAGE = (ROOT / "docs" / "deployment.md").read_text()
 SERVERS = ("leader.example.org", "helper.example.net")
@@ -55,7 +55,7 @@ def test_the_walk_through_gives_the_plain_count(tmp_path):
                     assert done.stdout.startswith(shown)
         for server in servers:
             server.send_signal(signal.SIGTERM)
-        assert [server.wait(30) for server in servers] == [0, 0]
+        assert [server.wait(PATIENCE) for server in servers] == [0, 0]
 
     with (ROOT / "examples" / "crashes.csv").open(newline="") as file:
         plain = Counter(row["error"] for row in csv.DictReader(file))
@@ -66,6 +66,7 @@ def test_the_walk_through_gives_the_plain_count(tmp_path):
 def test_the_stated_limits_are_the_real_ones():
     for limit, value in {
         "Body of an upload": f"{exchange.MAX_REPORTS_BODY >> 20} MiB",
+        "Reports in an upload": f"{opening.MAX_REPORTS:,}",
         "Upload bodies in memory at once": f"{intake.MAX_HELD >> 20} MiB",
         "Open connections": f"{listener.MAX_CONNECTIONS:,}",
         "A pause in a body": f"{exchange.IDLE:.0f} s",

@@ -17,6 +17,28 @@ from poplar.service.task import AggregatorConfig, Task
 SILENCE = 1.0
 
 
+class SteadyLoop(asyncio.SelectorEventLoop):
+    """Its clock skips the spells in which a busy machine does not run this process."""
+
+    seen = now = 0.0
+
+    def time(self):
+        real = super().time()
+        self.now, self.seen = self.now + min(real - self.seen, SILENCE / 20), real
+        return self.now
+
+
+def run(coroutine):
+    async def tick():  # so that the loop itself never sleeps for a whole spell
+        while True:
+            await asyncio.sleep(SILENCE / 50)
+
+    with asyncio.Runner(loop_factory=SteadyLoop) as runner:
+        ticking = runner.get_loop().create_task(tick())
+        runner.run(coroutine)
+        ticking.cancel()
+
+
 @asynccontextmanager
 async def sender(handler):
     async with RawTestServer(handler) as server:
@@ -50,7 +72,7 @@ def test_work_longer_than_the_silence_limit_takes_one_round_trip():
             assert await send(body) == body
         assert bodies == [body]
 
-    asyncio.run(main(bytes(10) + os.urandom(3 * exchange.PIECE)))
+    run(main(bytes(10) + os.urandom(3 * exchange.PIECE)))
 
 
 def test_a_silent_helper_is_asked_again_and_a_late_refusal_keeps_its_type():
@@ -72,5 +94,5 @@ def test_a_silent_helper_is_asked_again_and_a_late_refusal_keeps_its_type():
             with pytest.raises(Problem, match="too many rejected"):
                 await send(b"step")
 
-    asyncio.run(main())
+    run(main())
     assert requests == [b"step", b"step"]

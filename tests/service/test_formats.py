@@ -31,7 +31,9 @@ STORES = Path(__file__).parent / "stores"
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
-def test_a_store_of_each_format_opens_and_its_collection_goes_on(tmp_path, version):
+def test_a_store_of_each_format_opens_and_its_collection_goes_on(tmp_path, monkeypatch, version):
+    # The sample's reports must not be too early, whatever this machine takes the date for.
+    monkeypatch.setattr("poplar.service.hpke.CLOCK_SKEW", float("inf"))
     folder = shutil.copytree(STORES / str(version), tmp_path / "copy")
     with ExitStack() as stack:
         nodes = []

@@ -15,7 +15,7 @@ import pytest
 from poplar.errors import InputError
 from poplar.protocol.query import Query
 from poplar.protocol.threshold import Threshold
-from poplar.service import dap, exchange, hpke, intake, listener
+from poplar.service import dap, exchange, hpke, intake, listener, opening
 from poplar.service.dap import ReportError
 from poplar.service.server import serve
 from tests.service.harness import HOST, ROOT, Deployment, until
@@ -154,6 +154,14 @@ def test_a_large_body_is_refused_by_its_header_or_as_it_passes_the_limit(live):
         assert status_of(connection) == 413
 
 
+def test_a_body_of_countless_empty_reports_is_refused_whole(live):
+    nothing = dap.Ciphertext(0, b"e", b"p")
+    empty = dap.Report(dap.Metadata(bytes(16), 0), b"", nothing, nothing).encode()
+    assert len(dap.decode_errors(live.upload(empty * opening.MAX_REPORTS).body)) == 1 << 16
+    response = live.upload(empty * (opening.MAX_REPORTS + 1))
+    assert (response.status, "at most 65,536" in response.json()["detail"]) == (400, True)
+
+
 def test_bodies_in_memory_are_bounded_and_the_room_comes_back(live):
     size, report = exchange.MAX_REPORTS_BODY, sealed(live).encode()
     bulk = report * (8 * intake.ALLOWANCE // len(report))
@@ -207,11 +215,16 @@ def test_slow_senders_are_cut_off_while_others_are_served(live):
 def test_connections_over_the_limit_are_closed_at_once(live):
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2 * listener.MAX_CONNECTIONS), hard))
-    with ExitStack() as stack:
-        for _ in range(listener.MAX_CONNECTIONS + 1):
-            last = stack.enter_context(socket.create_connection((HOST, live.helper.port)))
-        last.settimeout(exchange.IDLE / 2)
-        assert last.recv(1) == b""
+
+    def refused():  # tried again if a busy machine lets the first connections time out
+        with ExitStack() as stack:
+            for _ in range(listener.MAX_CONNECTIONS + 1):
+                last = stack.enter_context(socket.create_connection((HOST, live.helper.port)))
+            last.settimeout(exchange.IDLE / 2)
+            with suppress(TimeoutError):
+                return last.recv(1) == b""
+
+    until(refused)
     live.helper.ready()
     assert live.helper.metric("poplar_refused_connections_total") >= 1
 

@@ -6,6 +6,8 @@ import sqlite3
 import stat
 from contextlib import closing
 from dataclasses import replace
+from itertools import combinations_with_replacement
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ import pytest
 from poplar.errors import InputError, ProtocolError
 from poplar.protocol.query import Query
 from poplar.protocol.threshold import Threshold
+from poplar.service import records
 from poplar.service.opening import Accepted, sealed_size
 from poplar.service.records import DamageError
 from poplar.service.store import State, Store
@@ -131,6 +134,38 @@ def test_only_the_owner_can_read_the_folder(tmp_path):
         fill(store)
         for path in (folder, *folder.rglob("*")):
             assert stat.S_IMODE(path.stat().st_mode) == (0o700 if path.is_dir() else 0o600), path
+
+
+def test_an_empty_folder_that_another_user_owns_will_do(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(Path, "chmod", refuse)
+    with opened(tmp_path) as store:
+        assert store.append(KNOWN) == [True] * 6
+
+
+def test_a_log_that_a_killed_process_left_is_synced_before_use(tmp_path, monkeypatch):
+    with opened(tmp_path / "data") as store:
+        fill(store)
+        killed = shutil.copytree(store.folder, tmp_path / "killed")
+    synced = []
+    monkeypatch.setattr(records, "_sync", lambda file: synced.append(os.fstat(file).st_ino))
+    with opened(killed):
+        assert (killed / "store.db-wal").stat().st_ino in synced
+
+
+def test_a_source_gives_any_range_across_slabs_and_gaps(tmp_path, monkeypatch):
+    with opened(tmp_path) as store:
+        store.append(KNOWN)
+        members = [5, 0, 1, 2, 4]
+        reports = store.source(run_batch(store, members))
+        monkeypatch.setattr("poplar.service.source._SLAB", 2 * reports.report_size)
+        for start, stop in combinations_with_replacement(range(6), 2):
+            wanted = (KNOWN[number] for number in members[start:stop])
+            assert np.hstack(reports.read(start, stop)).tobytes() == b"".join(
+                each.label[:16] + each.public_share + each.input_share for each in wanted
+            )
 
 
 def test_a_folder_serves_one_process_one_task_and_one_role(tmp_path):
