@@ -4,7 +4,6 @@ Clients, leader and helper share this machine, with TLS on loopback.
 """
 
 import argparse
-import tempfile
 import threading
 import time
 from collections import Counter
@@ -16,6 +15,7 @@ from bench.common import machine, verdict, write_json
 from bench.service_harness import TwoServers, paper_query
 from poplar.cli.workload import zipf_workload
 from poplar.protocol import local
+from poplar.protocol.query import Query
 from poplar.service import dap, hpke
 from poplar.service.sender import Sender
 
@@ -28,24 +28,35 @@ def exact(result, tally: Counter[str]) -> None:
         raise SystemExit("the result differs from a plain count")
 
 
+def one_machine(query: Query, tally: Counter[str]) -> tuple[float, float]:
+    """The seconds of aggregation, and both aggregators' CPU seconds in it."""
+    began: dict[str, float] = {}
+    result = local.run(
+        local.Job(query, tally),
+        progress=lambda stage, _: began.setdefault(stage, time.process_time()),
+    )
+    exact(result, tally)
+    return result.seconds["aggregate"], time.process_time() - began["aggregate"]
+
+
 def collection(clients: int, rounds: int) -> dict:
     """The best of some rounds each. The servers' time includes closing and loading the batch."""
     tally, query = zipf_workload(clients), paper_query()
-    one_machine, two_servers = [], []
+    runs: dict[str, list[tuple[float, float]]] = {"one_machine": [], "two_servers": []}
     for _ in range(rounds):
-        result = local.run(local.Job(query, tally))
-        exact(result, tally)
-        one_machine.append(result.seconds["aggregate"])
+        runs["one_machine"].append(one_machine(query, tally))
         with TwoServers(query) as servers:
             servers.preload(tally.elements())
+            before = sum(servers.cpu_seconds())
             result, seconds, _ = servers.collect()
+            runs["two_servers"].append((seconds, sum(servers.cpu_seconds()) - before))
         exact(result, tally)
-        two_servers.append(seconds)
-    best = {"one_machine": min(one_machine), "two_servers": min(two_servers)}
-    print(f"{clients:,} reports: {min(one_machine):.2f} s here, {min(two_servers):.2f} s by HTTPS")
-    ratio = best["two_servers"] / best["one_machine"]
+    wall, cpu = ({name: min(run[i] for run in runs[name]) for name in runs} for i in (0, 1))
+    for name in runs:
+        print(f"{clients:,} reports, {name}: {wall[name]:.2f} s, with {cpu[name]:.2f} s of CPU")
+    ratio = wall["two_servers"] / wall["one_machine"]
     target = verdict("collection over HTTPS / one machine", ratio, at_most=1.25)
-    return {"clients": clients, "seconds": best, "targets": [target]}
+    return {"clients": clients, "seconds": wall, "cpu_seconds": cpu, "targets": [target]}
 
 
 def traffic(clients: int) -> dict:
@@ -63,43 +74,46 @@ def opening_rate(servers: TwoServers, values: list[str]) -> float:
     """Ciphertexts a second on one core: one for each report, with no parsing, check or disk."""
     task, key = servers.task, hpke.KeyPair.generate()
     sender = Sender(servers.sender.task, None, 0, (key.config, key.config))
-    reports = dap.decode_reports(b"".join(map(sender.report, values)))
+    reports = dap.decode_reports(sender.report(*values))
     aads = [dap.encode_aad(task.id, task.configuration, *report[:2]) for report in reports]
     times = []
     for _ in range(5):
-        began = time.perf_counter()
+        began = time.thread_time()
         opened = [key.open(0, aad, r.leader) for aad, r in zip(aads, reports, strict=True)]
-        times.append(time.perf_counter() - began)
+        times.append(time.thread_time() - began)
         assert all(opened)
     return len(reports) / min(times)
 
 
 def upload(count: int) -> dict:
     """Reports made beforehand, timed until both servers have them on disk."""
-    with TwoServers(paper_query()) as servers, tempfile.TemporaryDirectory(dir=servers.folder) as d:
+    with TwoServers(paper_query()) as servers:
         servers.start()
-        values, paths = zipf_workload(count).elements(), []
-        bare = opening_rate(servers, list(islice(zipf_workload(500).elements(), 500)))
+        values, bodies, memory = zipf_workload(count).elements(), [], []
         while some := list(islice(values, servers.sender.chunk)):
-            paths.append(Path(d) / str(len(paths)))
-            paths[-1].write_bytes(b"".join(map(servers.sender.report, some)))
-        memory = []
+            bodies.append(servers.sender.report(*some))
+        bare = opening_rate(servers, list(islice(zipf_workload(500).elements(), 500)))
 
-        def post(path: Path) -> None:
-            if servers.upload(path.read_bytes())[::2] != (200, b""):
+        def post(body: bytes) -> None:
+            if servers.upload(body)[::2] != (200, b""):
                 raise SystemExit("an upload was refused")
-            path.unlink()
             memory.append([resident_bytes(server) for server in servers.servers])
 
-        began = time.perf_counter()
+        before, began = servers.cpu_seconds(), time.perf_counter()
         with ThreadPoolExecutor(CONNECTIONS) as pool:
-            list(pool.map(post, paths))
+            list(pool.map(post, bodies))
+        acknowledged = count / (time.perf_counter() - began)
         servers.settle(3600)
         rate = count / (time.perf_counter() - began)
+        spent = zip(servers.servers, servers.cpu_seconds(), before, strict=True)
+        per_core = {server.role: count / (end - start) for server, end, start in spent}
+        memory.append([resident_bytes(server) for server in servers.servers])
         if [s.metric("poplar_pending_reports") for s in servers.servers] != [count, count]:
             raise SystemExit("a server lacks reports")
 
-    print(f"{count:,} reports: {rate:,.0f} uploaded a second; one core opens {bare:,.0f}")
+    print(f"{count:,} reports, a second: {acknowledged:,.0f} acknowledged, {rate:,.0f} on both")
+    for name, speed in (per_core | {"bare opening": bare}).items():
+        print(f"{name}: {speed:,.0f} reports in a second of CPU")
     targets = [verdict("upload rate / bare opening rate", rate / bare, at_least=1 / 3)]
     peaks = {}
     for server, samples in zip(servers.servers, zip(*memory, strict=True), strict=True):
@@ -109,7 +123,8 @@ def upload(count: int) -> dict:
         targets.append(
             verdict(f"{server.role}'s memory, end / half-way", whole / half, at_most=1.2)
         )
-    return {"reports": count, "rate": rate, "bare_rate": bare, "memory": peaks, "targets": targets}
+    rates = {"rate": rate, "acknowledged": acknowledged, "per_core": per_core, "bare_rate": bare}
+    return {"reports": count, **rates, "memory": peaks, "targets": targets}
 
 
 def resident_bytes(server) -> int:
@@ -160,7 +175,7 @@ def main() -> None:
     parser.add_argument("--clients", type=int, default=100_000, help="reports in the collection")
     parser.add_argument("--rounds", type=int, default=1, help="repeats of the collection")
     parser.add_argument("--traffic-clients", type=int, default=10_000)
-    parser.add_argument("--uploads", type=int, default=20_000, help="reports in the bulk upload")
+    parser.add_argument("--uploads", type=int, default=40_000, help="reports in the bulk upload")
     parser.add_argument("--json", type=Path)
     options = parser.parse_args()
     print(machine())

@@ -14,6 +14,8 @@ from contextlib import ExitStack, closing
 from itertools import islice
 from typing import NamedTuple
 
+import psutil
+
 from bench.delay import DelayProxy
 from poplar.crypto.scheme import random_rows
 from poplar.protocol import resources
@@ -92,6 +94,10 @@ class TwoServers(Deployment):
                 list(writes)
                 stores[0].mark_forwarded(count)
         self.start()
+
+    def cpu_seconds(self) -> list[float]:
+        """Each server's so far, in user and kernel mode."""
+        return [sum(psutil.Process(s.process.pid).cpu_times()[:2]) for s in self.servers]
 
     def collect(self, progress=lambda batch: None) -> Collected:
         self.settle(3600)
