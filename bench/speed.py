@@ -88,12 +88,13 @@ def scale() -> Figures:
 
 def narrow() -> Figures:
     """Equally popular strings, half as many as the candidates on all but the first levels."""
-    cost = {}
+    jobs, cost = {}, {}
     for candidates in (8, 200):
         strings = [os.urandom(32).hex() for _ in range(candidates // 2)]
         values = strings * (40_000 // len(strings))
-        job = local.prepare(values, threshold=1, encoding="hex", raw_bits=256)
-        runs = [local.run(job) for _ in range(REPEATS)]
+        jobs[candidates] = local.prepare(values, threshold=1, encoding="hex", raw_bits=256)
+    rounds = [[local.run(job) for job in jobs.values()] for _ in range(REPEATS)]
+    for candidates, runs in zip(jobs, zip(*rounds, strict=True), strict=True):
         cost[candidates] = min(1e9 * run.seconds["aggregate"] / run.evaluations for run in runs)
         print(f"{candidates} candidates: {cost[candidates]:.2f} ns per evaluation")
     return {"ns": cost, "verdict": verdict("8 / 200 candidates", cost[8] / cost[200], at_most=3)}

@@ -1,9 +1,26 @@
 /* Vectors over the two fields. */
 #include "element.h"
 
+/* Every report's messages are checked and added on every level, so Field64 goes two at a time. */
+typedef uint64_t pair __attribute__((vector_size(16)));
+
+INLINE pair load_pair(const uint8_t *in) {
+    pair words;
+    memcpy(&words, in, sizeof words);
+    return words;
+}
+
 INLINE int all_valid(poplar_group field, const uint8_t *a, size_t n) {
-    uint64_t overflow = 0;
-    for (size_t i = 0; i < n; i++) overflow |= element_overflows(field, a + field * i);
+    size_t i = 0;
+    pair carries = {0};
+    for (; field == POPLAR_FIELD64 && i + 8 <= n; i += 8) {
+    UNROLL for (size_t k = 0; k < 8; k += 2) {
+            pair x = load_pair(a + 8 * (i + k));
+            carries |= x & ~(x + LOW32); /* Only P64 and above carry out of the word. */
+        }
+    }
+    uint64_t overflow = (carries[0] | carries[1]) >> 63;
+    for (; i < n; i++) overflow |= element_overflows(field, a + field * i);
     return (int)(overflow ^ 1);
 }
 
@@ -15,7 +32,15 @@ typedef enum { ADD, SUB, MUL } operation;
 
 INLINE void pairwise(poplar_group field, operation op, const uint8_t *a, const uint8_t *b, size_t n,
                      uint8_t *out) {
-    for (size_t i = 0; i < n; i++) {
+    size_t i = 0;
+    for (; field == POPLAR_FIELD64 && op != MUL && i + 2 <= n; i += 2) {
+        pair x = load_pair(a + 8 * i), y = load_pair(b + 8 * i);
+        if (op == ADD) y = P64 - y;
+        pair gap = x - y, borrow = ((~x & y) | (~(x ^ y) & gap)) >> 63;
+        gap += borrow - (borrow << 32);
+        memcpy(out + 8 * i, &gap, sizeof gap);
+    }
+    for (; i < n; i++) {
         element x = element_get(field, a, i), y = element_get(field, b, i);
         element_put(field, out, i,
                     op == ADD   ? element_add(field, x, y)
