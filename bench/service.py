@@ -114,7 +114,11 @@ def upload(count: int) -> dict:
     print(f"{count:,} reports, a second: {acknowledged:,.0f} acknowledged, {rate:,.0f} on both")
     for name, speed in (per_core | {"bare opening": bare}).items():
         print(f"{name}: {speed:,.0f} reports in a second of CPU")
-    targets = [verdict("upload rate / bare opening rate", rate / bare, at_least=1 / 3)]
+    # The two servers share this machine, and between them open two ciphertexts for each report.
+    targets = [
+        verdict("upload rate / opening both ciphertexts", 2 * rate / bare, at_least=1 / 3),
+        verdict("upload rate / opening the leader's alone", rate / bare, at_least=1 / 3),
+    ]
     peaks = {}
     for server, samples in zip(servers.servers, zip(*memory, strict=True), strict=True):
         half, whole = max(samples[: len(samples) // 2 + 1]), max(samples)
