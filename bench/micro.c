@@ -1,7 +1,8 @@
 /* Microbenchmarks of the core. Prints "back end, name, nanoseconds", separated by tabs.
- * With the argument "floor", it measures AES and Keccak alone.
+ * Each figure is the best of many short runs, which is what a busy machine disturbs least.
  *
- * Each figure is the best of many short runs, which is what a busy machine disturbs least. */
+ *   micro floor            measures AES and Keccak alone
+ *   micro sustain BACKEND  does so for one back end, and gives the means over some seconds */
 #define _POSIX_C_SOURCE 200809L
 #include <stdio.h>
 #include <stdlib.h>
@@ -126,13 +127,29 @@ static void measure_reports(const poplar_backend *backend) {
     measure_level(&b, "evaluation, last level", BITS - 1, MOST_CANDIDATES);
 }
 
+static void sustain(const probes *p) {
+    double aes = 0, keccak = 0, runs = 0;
+    for (double until = now() + 4e9, start; (start = now()) < until; runs++) {
+        double items = (double)p->aes(20000), middle = now();
+        aes += (middle - start) / items;
+        items = (double)p->keccak(2000);
+        keccak += (now() - middle) / items;
+    }
+    printf("%s\tAES block\t%.4f\n", p->backend->name, aes / runs);
+    printf("%s\tKeccak permutation\t%.4f\n", p->backend->name, keccak / runs);
+}
+
 int main(int argc, char **argv) {
-    int floor_only = argc > 1 && strcmp(argv[1], "floor") == 0;
+    int floor_only = argc > 1;
     const poplar_backend *backend;
     if (!floor_only) measure_fields();
     for (size_t position = 0; (backend = poplar_backend_at(position)); position++) {
         const probes *p = registered;
         while (p->backend != backend) p++;
+        if (argc > 2) {
+            if (strcmp(argv[2], backend->name) == 0) sustain(p);
+            continue;
+        }
         MEASURE(backend->name, "AES block", p->aes(2000));
         MEASURE(backend->name, "Keccak permutation", p->keccak(200));
         if (!floor_only) measure_reports(backend);

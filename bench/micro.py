@@ -4,6 +4,7 @@ import argparse
 import os
 import shlex
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from bench.common import ROOT, machine, write_json
@@ -43,6 +44,14 @@ def _floor(figures: dict[str, float]) -> float:
 def floors() -> dict[str, float]:
     """For each back end, the nanoseconds of symmetric cryptography in one evaluation."""
     return {backend: _floor(figures) for backend, figures in _measure("floor").items()}
+
+
+def sustained_floor(backend: str) -> float:
+    """The mean floor with two cores at work. On a shared host it is well above the best."""
+    _build()
+    with ThreadPoolExecutor(2) as pool:
+        cores = [pool.submit(_measure, "sustain", backend) for _ in range(2)]
+    return sum(_floor(core.result()[backend]) for core in cores) / 2
 
 
 def main() -> None:

@@ -7,10 +7,11 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
 from bench.common import machine, verdict, write_json
-from bench.micro import floors
+from bench.micro import floors, sustained_floor
 from poplar.cli.workload import zipf_workload
 from poplar.crypto import core
 from poplar.crypto.scheme import random_rows
@@ -64,10 +65,20 @@ def best_demo(clients: int, *flags: str, backend: str | None = None) -> Figures:
 def floor() -> Figures:
     figures, own_floors = {}, floors()
     for backend in (name for name in core.backends() if name in TARGETS or name == core.backend()):
+        sustained, runs = [sustained_floor(backend)], []
+        for _ in range(REPEATS):
+            runs.append(demo(30_000, backend=backend))
+            sustained.append(sustained_floor(backend))
         run = figures[backend] = {
-            **best_demo(30_000, backend=backend),
+            **min(runs, key=lambda run: run["ns"]),
             "floor": own_floors[backend],
+            "mean_ns": mean(run["ns"] for run in runs),
+            "sustained_floor": mean(sustained),
         }
+        print(
+            f"{backend}, means: {run['mean_ns']:.2f} ns / a sustained floor of "
+            f"{run['sustained_floor']:.2f} ns = {run['mean_ns'] / run['sustained_floor']:.2f}"
+        )
         ratio = run["ns"] / run["floor"]
         name = f"{backend}: whole run / its floor of {run['floor']:.2f} ns"
         run["verdict"] = verdict(name, ratio, at_most=TARGETS.get(backend, 3))
