@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import mean
 from typing import Any
@@ -186,7 +187,10 @@ def main() -> None:
     parser.add_argument("--json", type=Path)
     arguments = parser.parse_args()
     print(machine())
-    write_json(arguments.json, {name: PARTS[name]() for name in arguments.parts})
+    # A child's peak memory starts at its parent's, so each part gets a new process.
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        figures = {name: pool.submit(PARTS[name]).result() for name in arguments.parts}
+    write_json(arguments.json, figures)
 
 
 if __name__ == "__main__":
