@@ -22,7 +22,7 @@ import psutil
 
 from bench import sizing
 from bench.common import machine, verdict, write_json
-from bench.service_harness import TwoServers, paper_query
+from bench.service_harness import TwoServers, paper_query, require_exact
 from poplar.cli.workload import zipf_workload
 from poplar.protocol import census, resources
 
@@ -110,8 +110,7 @@ def run(tally: Counter[str], flags: list, *, watch: bool = False, count: bool = 
             observer.join()
         for server in servers.servers:
             server.stop()
-    if result.counts != {v: n for v, n in tally.items() if n >= result.threshold}:
-        raise SystemExit("the result differs from a plain count")
+    require_exact(result, tally)
     print(
         f"{tally.total():,} reports, {'Ray' if flags else 'embedded'}: {seconds:.1f} s "
         f"({time.perf_counter() - began:.0f} s with the set-up)",

@@ -13,17 +13,15 @@ budget   The clients that a privacy budget needs, from the noise that Poplar wou
 
 import math
 import time
-from collections import Counter
 from fractions import Fraction
 
 from bench import common, figures, paper_plots
-from bench.service_harness import TwoServers, paper_query
+from bench.service_harness import TwoServers, paper_query, require_exact
 from poplar.cli.workload import zipf_workload
 from poplar.crypto.dpf import Dpf
 from poplar.crypto.field import FIELD64
 from poplar.crypto.scheme import Kind, Scheme, random_rows
 from poplar.protocol.privacy import Privacy
-from poplar.protocol.result import Result
 from poplar.protocol.threshold import Threshold
 
 # Section 8, on two servers of 32 virtual cores each. These were not measured here.
@@ -74,12 +72,6 @@ def client(options) -> list[dict]:
     return rows
 
 
-def check(result: Result, held: Counter[str]) -> None:
-    threshold = math.ceil(Fraction(held.total(), 1000))
-    if result.counts != {string: n for string, n in held.items() if n >= threshold}:
-        raise SystemExit("the result differs from a plain count")
-
-
 def traffic(options) -> list[dict]:
     """The link between the servers is counted on the wire, TLS and HTTP included."""
     rows, clients = [], options.traffic_clients
@@ -92,7 +84,7 @@ def traffic(options) -> list[dict]:
             servers.settle(3600)
             forwarded = servers.proxy.bytes / clients
             result, _, collecting = servers.collect()
-        check(result, held)
+        require_exact(result, held)
         collecting /= clients
         keys = sum(keys_size(n + 1) for n in range(bits))
         rows.append(
@@ -117,7 +109,7 @@ def table(options) -> list[dict]:
         with TwoServers(paper_query(), round_trip=ROUND_TRIP, threads=options.threads) as servers:
             servers.preload(held.elements())
             result, seconds, sent = servers.collect()
-        check(result, held)
+        require_exact(result, held)
         rows.append(
             {
                 "clients": clients,

@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 
 from bench.common import machine, verdict, write_json
-from bench.service_harness import TwoServers, paper_query
+from bench.service_harness import TwoServers, paper_query, require_exact
 from poplar.cli.workload import zipf_workload
 from poplar.protocol import local
 from poplar.protocol.query import Query
@@ -23,11 +23,6 @@ CONNECTIONS = 4
 CLIENTS_AT_ONCE = 200
 
 
-def exact(result, tally: Counter[str]) -> None:
-    if result.counts != {v: n for v, n in tally.items() if n >= result.threshold}:
-        raise SystemExit("the result differs from a plain count")
-
-
 def one_machine(query: Query, tally: Counter[str]) -> tuple[float, float]:
     """The seconds of aggregation, and both aggregators' CPU seconds in it."""
     began: dict[str, float] = {}
@@ -35,7 +30,7 @@ def one_machine(query: Query, tally: Counter[str]) -> tuple[float, float]:
         local.Job(query, tally),
         progress=lambda stage, _: began.setdefault(stage, time.process_time()),
     )
-    exact(result, tally)
+    require_exact(result, tally)
     return result.seconds["aggregate"], time.process_time() - began["aggregate"]
 
 
@@ -50,7 +45,7 @@ def collection(clients: int, rounds: int) -> dict:
             before = sum(servers.cpu_seconds())
             result, seconds, _ = servers.collect()
             runs["two_servers"].append((seconds, sum(servers.cpu_seconds()) - before))
-        exact(result, tally)
+        require_exact(result, tally)
     wall, cpu = ({name: min(run[i] for run in runs[name]) for name in runs} for i in (0, 1))
     for name in runs:
         print(f"{clients:,} reports, {name}: {wall[name]:.2f} s, with {cpu[name]:.2f} s of CPU")
@@ -65,7 +60,7 @@ def traffic(clients: int) -> dict:
     with TwoServers(paper_query(), round_trip=0) as servers:
         servers.preload(tally.elements())
         result, _, size = servers.collect()
-    exact(result, tally)
+    require_exact(result, tally)
     target = verdict("KB between the servers per report", size / clients / 1000, at_most=18)
     return {"clients": clients, "bytes": size, "targets": [target]}
 

@@ -6,11 +6,14 @@ with TwoServers(paper_query(), round_trip=0.062) as servers:
 """
 
 import hashlib
+import math
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from fractions import Fraction
 from itertools import islice
 from typing import NamedTuple
 
@@ -29,9 +32,16 @@ from tests.service.harness import Deployment
 _PRELOAD = 2000  # reports in a commit
 
 
-def paper_query(bits: int = 256, threshold: str = "0.1%") -> Query:
+def paper_query(bits: int = 256) -> Query:
     """The query for the strings of `poplar.cli.workload.zipf_workload`."""
-    return Query(threshold=Threshold.parse(threshold), encoding="hex", raw_bits=bits)
+    return Query(threshold=Threshold.parse("0.1%"), encoding="hex", raw_bits=bits)
+
+
+def require_exact(result: Result, held: Counter[str]) -> None:
+    """Stops unless the result is a plain count at the paper's threshold of 0.1%."""
+    threshold = math.ceil(Fraction(held.total(), 1000))
+    if result.counts != {string: n for string, n in held.items() if n >= threshold}:
+        raise SystemExit("the result differs from a plain count")
 
 
 class Collected(NamedTuple):
