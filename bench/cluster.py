@@ -23,8 +23,9 @@ import psutil
 from bench import sizing
 from bench.common import machine, verdict, write_json
 from bench.service_harness import TwoServers, paper_query, require_exact
-from poplar.cli.workload import zipf_workload
-from poplar.protocol import census, resources
+from poplar.engine import resources
+from poplar.local import forecast
+from poplar.local.workload import zipf_workload
 
 RAY = ["--ray", "local", "--ray-workers", 1]
 _TOP, _LAST = 16, 255  # levels
@@ -70,7 +71,7 @@ def processes(servers: TwoServers) -> dict[psutil.Process, str]:
         kinds[top] = "server"
         for process in top.children(recursive=True):
             with suppress(psutil.NoSuchProcess):
-                driver = "poplar.service.cluster.driver" in process.cmdline()
+                driver = "poplar.cluster.driver" in process.cmdline()
                 kinds[process] = "driver" if driver else "worker"
     return kinds
 
@@ -188,7 +189,7 @@ def main() -> None:
         costs = calibrate(options.calibration or reports // 2)
         checks = []
         for size, measured in seconds.items():
-            widths = census.widths(paper_query(), zipf_workload(size))
+            widths = forecast.widths(paper_query(), zipf_workload(size))
             predicted = sum(sizing.predict(costs, sizing.HERE, size, widths).values())
             checks.append(sizing.Check(size, predicted, measured))
         print(sizing.tables(costs, checks))

@@ -16,7 +16,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from bench.common import write_json
-from poplar.protocol.threshold import Threshold
+from poplar.queries.threshold import Threshold
 
 
 def plain_count(flights: Path, column: str) -> Counter[str]:

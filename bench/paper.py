@@ -17,12 +17,12 @@ from fractions import Fraction
 
 from bench import common, figures, paper_plots
 from bench.service_harness import TwoServers, paper_query, require_exact
-from poplar.cli.workload import zipf_workload
 from poplar.crypto.dpf import Dpf
 from poplar.crypto.field import FIELD64
 from poplar.crypto.scheme import Kind, Scheme, random_rows
-from poplar.protocol.privacy import Privacy
-from poplar.protocol.threshold import Threshold
+from poplar.local.workload import zipf_workload
+from poplar.privacy.calibration import Privacy
+from poplar.queries.threshold import Threshold
 
 # Section 8, on two servers of 32 virtual cores each. These were not measured here.
 PAPER_SECONDS = {100_000: 828.1, 200_000: 1633.5, 400_000: 3226.0}

@@ -21,9 +21,9 @@ import numpy as np
 
 from bench import common, figures
 from poplar import AggParam, Poplar1
-from poplar.cli.workload import zipf_workload
 from poplar.crypto.scheme import Kind, Scheme, random_rows
-from poplar.protocol.batch import LocalBatch
+from poplar.engine.batch import LocalBatch
+from poplar.local.workload import zipf_workload
 from tests.interop.prio import CRATE, Peer
 
 BITS = 256
@@ -101,7 +101,7 @@ def kernel(string: bytes, params: list[AggParam], reports: int) -> float:
         for param in params:
             first = leader.sketch(param), helper.sketch(param)
             second = leader.check(first[1]), helper.check(first[0])
-            shares = leader.finish(second[1]), helper.finish(second[0])
+            shares = leader.finish(leader.judge(second[1])), helper.finish(helper.judge(second[0]))
         seconds = time.process_time() - start
     counts = VDAF.unshard(params[-1], list(shares), reports)
     assert counts[params[-1].prefixes.index(string)] == sum(counts) == reports

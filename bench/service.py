@@ -13,11 +13,11 @@ from pathlib import Path
 
 from bench.common import machine, verdict, write_json
 from bench.service_harness import TwoServers, paper_query, require_exact
-from poplar.cli.workload import zipf_workload
-from poplar.protocol import local
-from poplar.protocol.query import Query
-from poplar.service import dap, hpke
-from poplar.service.sender import Sender
+from poplar.client.sender import Sender
+from poplar.local import run as local
+from poplar.local.workload import zipf_workload
+from poplar.queries.query import Query
+from poplar.task import dap, hpke
 
 CONNECTIONS = 4
 CLIENTS_AT_ONCE = 200

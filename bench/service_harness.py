@@ -21,20 +21,21 @@ import psutil
 
 from bench.delay import DelayProxy
 from poplar.crypto.scheme import random_rows
-from poplar.protocol import resources
-from poplar.protocol.query import Query
-from poplar.protocol.result import Result
-from poplar.protocol.threshold import Threshold
-from poplar.service.opening import Accepted, sealed_size
-from poplar.service.store import Store
-from tests.service.harness import Deployment
+from poplar.engine import resources
+from poplar.queries.kinds import make_query
+from poplar.queries.query import Query
+from poplar.queries.result import Result
+from poplar.queries.threshold import Threshold
+from poplar.store.store import Store
+from poplar.task.opening import Accepted, sealed_size
+from tests.server.harness import Deployment
 
 _PRELOAD = 2000  # reports in a commit
 
 
 def paper_query(bits: int = 256) -> Query:
-    """The query for the strings of `poplar.cli.workload.zipf_workload`."""
-    return Query(threshold=Threshold.parse("0.1%"), encoding="hex", raw_bits=bits)
+    """The query for the strings of `poplar.local.workload.zipf_workload`."""
+    return make_query(threshold=Threshold.parse("0.1%"), encoding="hex", raw_bits=bits)
 
 
 def require_exact(result: Result, held: Counter[str]) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from bench.service_harness import paper_query
-from poplar.cli.workload import zipf_workload
-from poplar.protocol import census
+from poplar.local import forecast
+from poplar.local.workload import zipf_workload
 
 SIZES = (10_000_000, 100_000_000)
 # For each report and level, 5 field elements leave a worker, and 8 pass between the aggregators.
@@ -118,7 +118,7 @@ def tables(costs: Costs, checks: list[Check]) -> str:
         ),
     )
     scheme, site = paper_query().scheme, ASSUMED
-    widths = {n: census.widths(paper_query(), zipf_workload(n)) for n in SIZES}
+    widths = {n: forecast.widths(paper_query(), zipf_workload(n)) for n in SIZES}
     parts = [predict(costs, site, n, widths[n]) for n in SIZES]
 
     def space(name: str, size) -> tuple[str, ...]:

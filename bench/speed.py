@@ -13,11 +13,11 @@ from typing import Any
 
 from bench.common import machine, verdict, write_json
 from bench.micro import floors, sustained_floor
-from poplar.cli.workload import zipf_workload
 from poplar.crypto import core
 from poplar.crypto.scheme import random_rows
-from poplar.protocol import local
-from poplar.protocol.batch import LocalBatch
+from poplar.engine.batch import LocalBatch
+from poplar.local import run as local
+from poplar.local.workload import zipf_workload
 from poplar.protocol.roles import Helper, Leader
 
 POPLAR = Path(sys.executable).with_name("poplar")

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 from poplar.errors import DecodeError, InputError, PoplarError, ProtocolError, VerificationError
 
 if TYPE_CHECKING:
+    from poplar.client.client import Client
     from poplar.crypto.aggparam import AggParam
     from poplar.crypto.poplar1 import Poplar1
-    from poplar.protocol.aggregator import Aggregator
-    from poplar.protocol.local import heavy_hitters, histogram
-    from poplar.protocol.result import Result
-    from poplar.service.client import Client
+    from poplar.engine.aggregator import Aggregator
+    from poplar.local.run import heavy_hitters, histogram
+    from poplar.queries.result import Result
 
 __all__ = [
     "AggParam",
@@ -35,12 +35,12 @@ __all__ = [
 # Loaded on first use, so that `poplar --help` waits for neither NumPy nor the network stack.
 _HOMES = {
     "AggParam": "poplar.crypto.aggparam",
-    "Aggregator": "poplar.protocol.aggregator",
-    "Client": "poplar.service.client",
+    "Aggregator": "poplar.engine.aggregator",
+    "Client": "poplar.client.client",
     "Poplar1": "poplar.crypto.poplar1",
-    "Result": "poplar.protocol.result",
-    "heavy_hitters": "poplar.protocol.local",
-    "histogram": "poplar.protocol.local",
+    "Result": "poplar.queries.result",
+    "heavy_hitters": "poplar.local.run",
+    "histogram": "poplar.local.run",
 }
 
 if not TYPE_CHECKING:

@@ -12,21 +12,23 @@ import poplar
 
 ROOT = Path(__file__).parent.parent
 # From the top down. A layer may import itself and those below it.
-LAYERS = ["cli", "service", "protocol", "crypto", "_extras", "errors"]
-# The one part of the package that may import each library, or the C core.
+LAYERS = [
+    *("cli", "client", "server", "cluster", "store", "task", "local", "protocol", "queries"),
+    *("privacy", "engine", "crypto", "_validation", "_extras", "errors"),
+]
+# The parts of the package that may import each library, or the C core.
+NETWORK = "client server cluster task"
 USERS = {
-    "cffi": "poplar.crypto",
-    "poplar.crypto._native": "poplar.crypto",
-    "poplar.crypto.core.ffi": "poplar.crypto",
-    "poplar.crypto.core.lib": "poplar.crypto",
-    "poplar.crypto.core.ptr": "poplar.crypto",
-    "opendp": "poplar.protocol.noise",
-    "ray": "poplar.service.cluster",
-    **dict.fromkeys(["click", "rich"], "poplar.cli"),
-    **dict.fromkeys(
-        ["aiohttp", "cryptography", "pyhpke", "prometheus_client", "sqlite3"], "poplar.service"
-    ),
-    **dict.fromkeys(["asyncio", "http", "socket", "ssl", "urllib"], "poplar.service"),
+    **dict.fromkeys(["cffi", "poplar.crypto._native"], "crypto"),
+    **{f"poplar.crypto.core.{name}": "crypto" for name in ("ffi", "lib", "ptr")},
+    "opendp": "privacy.noise",
+    "ray": "cluster",
+    "sqlite3": "store.database",
+    "urllib3": "client",
+    **dict.fromkeys(["cryptography", "pyhpke", "tomli_w"], "task"),
+    **dict.fromkeys(["aiohttp", "prometheus_client"], "server"),
+    **dict.fromkeys(["click", "rich", "jinja2", "pyarrow"], "cli"),
+    **dict.fromkeys(["asyncio", "http", "socket", "ssl", "urllib"], NETWORK),
 }
 PUBLIC_MODULES = ["field", "idpf", "dpf", "sketch", "extractor"]
 
@@ -51,13 +53,17 @@ def used(source, package):
             yield f"{owner}.{node.attr}"
 
 
+def may_use(module, library):
+    return any(within(module, f"poplar.{user}") for user in USERS[library].split())
+
+
 def breaches(module, source):
     """What `module` uses and may not. A package's own module ends in `.__init__`."""
     below = [f"poplar.{layer}" for layer in LAYERS[LAYERS.index(module.split(".")[1]) :]]
     return {
         name
         for name in used(source, module.rpartition(".")[0])
-        if any(within(name, owned) and not within(module, user) for owned, user in USERS.items())
+        if any(within(name, library) and not may_use(module, library) for library in USERS)
         or (within(name, "poplar") and not any(within(name, layer) for layer in below))
         or within(name, "tests")
         or within(name, "bench")
@@ -75,15 +81,15 @@ def test_imports_point_one_way_and_each_library_has_one_user():
 @pytest.mark.parametrize(
     ("module", "source"),
     [
-        ("poplar.crypto.field", "import poplar.protocol.batch"),
-        ("poplar.protocol.batch", "def f():\n    from poplar import service"),
-        ("poplar.protocol.batch", "from ..service import store"),
-        ("poplar.protocol.batch", "from poplar import Client"),
-        ("poplar.protocol.batch", "import socket"),
-        ("poplar.protocol.batch", "from poplar.crypto.core import lib"),
-        ("poplar.protocol.batch", "from poplar.crypto import core as c\nc.ffi.NULL"),
-        ("poplar.service.store", "from cffi import FFI"),
-        ("poplar.service.store", "from poplar.cli.text import note"),
+        ("poplar.crypto.field", "import poplar.engine.batch"),
+        ("poplar.engine.batch", "def f():\n    from poplar import server"),
+        ("poplar.engine.batch", "from ..store import store"),
+        ("poplar.engine.batch", "from poplar import Client"),
+        ("poplar.engine.batch", "import socket"),
+        ("poplar.engine.batch", "from poplar.crypto.core import lib"),
+        ("poplar.engine.batch", "from poplar.crypto import core as c\nc.ffi.NULL"),
+        ("poplar.store.store", "from cffi import FFI"),
+        ("poplar.store.store", "from poplar.cli.text import note"),
         ("poplar.errors", "from poplar.crypto import core"),
     ],
 )

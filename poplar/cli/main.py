@@ -10,9 +10,17 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import click
-from click.shell_completion import get_completion_class
 
-from poplar.cli import local, plan, service
+from poplar.cli.collect import collect
+from poplar.cli.completion import completion
+from poplar.cli.demo import demo
+from poplar.cli.heavy_hitters import heavy_hitters
+from poplar.cli.histogram import histogram
+from poplar.cli.plan import plan
+from poplar.cli.serve import serve
+from poplar.cli.status import status
+from poplar.cli.submit import submit
+from poplar.cli.task import task
 from poplar.cli.text import note
 from poplar.errors import InputError, PoplarError
 
@@ -93,20 +101,16 @@ def main() -> None:
     """
 
 
-@click.command()
-@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
-def completion(shell: str) -> None:
-    """Print the tab completion script for a shell.
-
-    \b
-    bash:  eval "$(poplar completion bash)"     in ~/.bashrc
-    zsh:   eval "$(poplar completion zsh)"      in ~/.zshrc
-    fish:  poplar completion fish | source      in ~/.config/fish/config.fish
-    """
-    script = get_completion_class(shell)
-    assert script is not None
-    click.echo(script(main, {}, "poplar", "_POPLAR_COMPLETE").source())
-
-
-for _command in (*local.COMMANDS, plan.plan, *service.COMMANDS, completion):
+for _command in (
+    demo,
+    heavy_hitters,
+    histogram,
+    plan,
+    task,
+    serve,
+    submit,
+    status,
+    collect,
+    completion,
+):
     main.add_command(_command)

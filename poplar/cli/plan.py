@@ -7,24 +7,25 @@ from typing import TYPE_CHECKING
 
 import click
 
-from poplar.cli import options
-from poplar.cli.output import print_json, print_lines
+from poplar.cli.input.flags import candidates_options
+from poplar.cli.output.forms import print_json, print_lines
+from poplar.cli.query_flags import bits_option, clients_option, query_options, threshold_option
 from poplar.cli.settings import CandidateFile, QuerySettings
 from poplar.cli.text import duration, plural, size
 
 if TYPE_CHECKING:
-    from poplar.protocol.plan import Cost, NoisePlan, Plan
+    from poplar.local.plan import Cost, NoisePlan, Plan
 
 # The guarantee in the paper's example (appendix E.3).
 _PAPER_EPSILON, _PAPER_DELTA = 1.22, 2.0**-40
 
 
 @click.command(short_help="Work out noise, traffic, memory and time before collecting.")
-@options.clients_option(most=10**12)
-@options.threshold_option()
-@options.candidates_options(required=False)
-@options.bits_option()
-@options.query_options
+@clients_option(most=10**12)
+@threshold_option()
+@candidates_options(required=False)
+@bits_option()
+@query_options
 @click.option("--json", "as_json", is_flag=True, help="Print the plan as JSON.")
 def plan(
     clients: int,
@@ -40,7 +41,7 @@ def plan(
     unless --bits or --max-bytes says otherwise. --noise by itself takes the guarantee of the
     paper's example: epsilon 1.22 and delta 2^-40.
     """
-    from poplar.protocol import plan as planning
+    from poplar.local import plan as planning
 
     if (threshold is None) == (candidates.path is None):
         raise click.UsageError("give one of --threshold and --candidates")

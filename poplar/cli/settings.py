@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from poplar.cli.layout import Layout
+from poplar.cli.input.layout import Layout
 from poplar.errors import InputError
 
 if TYPE_CHECKING:
-    from poplar.protocol.privacy import Privacy
-    from poplar.protocol.query import Query
+    from poplar.privacy.calibration import Privacy
+    from poplar.queries.query import Query
 
 
 # The set is held in memory, and copied into both aggregators' task files.
@@ -33,7 +33,7 @@ class QuerySettings:
                 "differential privacy needs both --epsilon and --delta, "
                 "such as --epsilon 1 --delta 1e-9"
             )
-        from poplar.protocol.privacy import Privacy
+        from poplar.privacy.calibration import Privacy
 
         return Privacy(self.epsilon, self.delta, self.noise or "gaussian")
 
@@ -50,11 +50,11 @@ class QuerySettings:
     def query(
         self, *, threshold: str | None, candidates: list[str] | None, raw_bits: int | None = None
     ) -> "Query":
-        from poplar.protocol.query import Query
-        from poplar.protocol.threshold import Threshold
+        from poplar.queries.kinds import make_query
+        from poplar.queries.threshold import Threshold
 
         raw = {"encoding": "hex", "raw_bits": raw_bits} if raw_bits else {}
-        return Query(
+        return make_query(
             threshold=None if threshold is None else Threshold.parse(threshold),
             candidates=None if candidates is None else tuple(candidates),
             **{**self.arguments(), **raw},
@@ -72,10 +72,10 @@ class CandidateFile:
         `beside` is the layout of the clients' file in a one-machine run. It lends its column, and
         there the candidates set their own size.
         """
-        from poplar.cli.reader import open_values
-        from poplar.protocol.encodings import ENCODINGS
-        from poplar.protocol.payload import MAX_BYTES
-        from poplar.protocol.query import MAX_SET, Query
+        from poplar.cli.input.reader import open_values
+        from poplar.queries.encodings import ENCODINGS
+        from poplar.queries.payload import MAX_BYTES
+        from poplar.queries.query import MAX_SET, Query
 
         assert self.path is not None
         encoding = ENCODINGS[settings.encoding]

@@ -14,7 +14,7 @@ from poplar.errors import InputError
 UNIT: int = lib.POPLAR_BLOCK_UNIT
 
 
-class Task(IntEnum):
+class Mode(IntEnum):
     SKETCH = lib.POPLAR_SKETCH
     SUM = lib.POPLAR_SUM
     OPEN = lib.POPLAR_OPEN
@@ -101,17 +101,17 @@ class Kernel:
         return heads
 
 
-class Job:
+class Evaluator:
     """One thread's poplar_level_job, for block after block.
 
     Each call into C leaves the caches cold, so all that the blocks share is worked out once.
     """
 
     def __init__(
-        self, kernel: Kernel, task: Task, walk: Walk, unsketched: int, scratch: U8, total: U8
+        self, kernel: Kernel, task: Mode, walk: Walk, unsketched: int, scratch: U8, total: U8
     ) -> None:
         scheme, native = kernel.scheme, kernel.native.pointer
-        leaf, opening = walk.level == scheme.bits - 1, task is Task.OPEN
+        leaf, opening = walk.level == scheme.bits - 1, task is Mode.OPEN
         if not leaf and (opening or walk.level >= scheme.bits or scheme.kind is Kind.HISTOGRAM):
             raise InputError(f"the kernel cannot evaluate these reports on level {walk.level}")
         # The rows that the walk reads, in bytes per report.
@@ -119,7 +119,7 @@ class Job:
         self.row_size: int = lib.poplar_row_offset(native, walk.level + 1) - self.row_offset
         self.payload_size = scheme.payload_size if opening else 0
         element = lib.POPLAR_FIELD255 if leaf else lib.POPLAR_FIELD64
-        self._sketched = element if task is Task.SKETCH else 0
+        self._sketched = element if task is Mode.SKETCH else 0
         self._size_in = None if walk.origin_width is None else nodes_size(walk.origin_width)
         self._size_out = nodes_size(walk.width)
         self._kernel, self._live = kernel, np.empty(0, np.bool_)

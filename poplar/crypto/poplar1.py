@@ -111,7 +111,7 @@ class Poplar1:
         scratch = kernel.aligned(kernel.scratch_size(width(agg_param)))
         total = np.zeros(width(agg_param) * codec.size, np.uint8)
         walk = kernel.Walk(agg_param, None)
-        job = kernel.Job(engine, kernel.Task.SKETCH, walk, agg_param.level, scratch, total)
+        job = kernel.Evaluator(engine, kernel.Mode.SKETCH, walk, agg_param.level, scratch, total)
         job.enter(np.arange(kernel.UNIT) == 0, engine.pack(*report, rows), rows)
         first, correlation = np.empty(3 * codec.size, np.uint8), np.empty(2 * codec.size, np.uint8)
         job.run(0, kernel.UNIT, first, correlation)

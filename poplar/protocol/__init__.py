@@ -1,1 +1,1 @@
-"""The protocols, free of sockets: bytes in, bytes out."""
+"""The rules, the two roles and their messages. Bytes in, bytes out: no sockets."""

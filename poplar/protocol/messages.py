@@ -28,12 +28,12 @@ class Type(IntEnum):
 class Message(NamedTuple):
     type: Type
     step: int
-    first: bytes
-    second: bytes = b""
+    front: bytes
+    back: bytes = b""
 
     def encode(self) -> bytes:
-        header = _HEADER.pack(VERSION, self.type, self.step, len(self.first))
-        return b"".join((header, self.first, self.second))
+        header = _HEADER.pack(VERSION, self.type, self.step, len(self.front))
+        return b"".join((header, self.front, self.back))
 
     @classmethod
     def decode(cls, data: bytes) -> "Message":

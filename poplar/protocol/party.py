@@ -28,10 +28,10 @@ from numpy.typing import NDArray
 
 from poplar.crypto.aggparam import width
 from poplar.crypto.core import exact
+from poplar.engine.batch import Batch
 from poplar.errors import AbortError, DecodeError, PoplarError, ProtocolError
-from poplar.protocol.batch import Batch
-from poplar.protocol.query import Query
-from poplar.protocol.steps import Count, LevelSummary, Open, Outcome
+from poplar.queries.query import Query
+from poplar.queries.steps import Count, LevelSummary, Open, Outcome
 
 _JOURNAL_VERSION = b"\x01"
 
@@ -263,7 +263,7 @@ class Party:
             raise ProtocolError("the second round differs from the one that was answered before")
         if step.peer_second is None:
             batch = self._reports()
-            share = batch.finish(peer_second)
+            share = batch.finish(batch.judge(peer_second))
             step.peer_second = peer_second
             if step.release is None:
                 dropped = np.flatnonzero(self._live & ~batch.live)

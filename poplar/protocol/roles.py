@@ -13,7 +13,7 @@ from its journal.
 from poplar.errors import DecodeError, ProtocolError
 from poplar.protocol.messages import Message, Type
 from poplar.protocol.party import Party
-from poplar.protocol.steps import Count, Open, Outcome
+from poplar.queries.steps import Count, Open, Outcome
 
 
 class Leader(Party):
@@ -52,7 +52,7 @@ class Leader(Party):
         expected = Type.BEGIN_REPLY if step.second is None else Type.VERIFY_REPLY
         if (reply.type, reply.step) != (expected, step.number):
             raise ProtocolError(f"expected {expected.name} of step {step.number}, not {reply!r}")
-        if expected is Type.BEGIN_REPLY and (reply.second or (ask is None and reply.first)):
+        if expected is Type.BEGIN_REPLY and (reply.back or (ask is None and reply.front)):
             raise DecodeError(f"{reply!r} has bytes left over")
 
         if ask is None:
@@ -60,14 +60,14 @@ class Leader(Party):
             self._ended = True
         elif isinstance(ask, Open):
             self._payload_share(ask)
-            self._advance(reply.first)
+            self._advance(reply.front)
         elif expected is Type.BEGIN_REPLY:
-            self._second_round(ask, reply.first)
+            self._second_round(ask, reply.front)
         else:
-            self._check_second(ask, reply.first)
-            self._check_share(reply.second)
-            self._aggregate_share(ask, reply.first)
-            self._advance(reply.second)
+            self._check_second(ask, reply.front)
+            self._check_share(reply.back)
+            self._aggregate_share(ask, reply.front)
+            self._advance(reply.back)
 
 
 class Helper(Party):
@@ -86,21 +86,21 @@ class Helper(Party):
             raise ProtocolError(f"{message!r} is out of turn: the helper is on step {step.number}")
         if not isinstance(step.ask, Count):
             raise ProtocolError(f"step {step.number} has nothing to verify")
-        self._check_second(step.ask, message.second)
-        second = self._second_round(step.ask, message.first)
-        share = self._aggregate_share(step.ask, message.second)
+        self._check_second(step.ask, message.back)
+        second = self._second_round(step.ask, message.front)
+        share = self._aggregate_share(step.ask, message.back)
         return Message(Type.VERIFY_REPLY, step.number, second, share).encode()
 
     def _begin(self, message: Message) -> bytes:
         if message.step == self._step.number + 1:
-            self._advance(message.second)
+            self._advance(message.back)
         elif message.step != self._step.number:
             raise ProtocolError(
                 f"{message!r} is out of turn: the helper is on step {self._step.number}"
             )
-        elif message.second != self._previous_peer:
+        elif message.back != self._previous_peer:
             raise ProtocolError("the leader's share differs from the one that was answered before")
-        if message.first != self._view():
+        if message.front != self._view():
             raise ProtocolError(
                 f"the leader's query, reports or candidates for step {message.step} are not the "
                 "helper's"

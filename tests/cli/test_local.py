@@ -9,10 +9,12 @@ import pytest
 
 import poplar as library
 from poplar.cli import settings
-from poplar.cli.local import check_against
-from poplar.cli.workload import zipf_workload
-from poplar.protocol import local, query, resources
-from poplar.protocol.steps import Hit
+from poplar.cli.demo import check_against
+from poplar.engine import resources
+from poplar.local import run as local
+from poplar.local.workload import zipf_workload
+from poplar.queries import query
+from poplar.queries.steps import Hit
 from tests.cli.running import POPLAR, counts, document, on_terminal, poplar, read_until
 
 TREES = "oak\n" * 5 + "ash\n" * 3 + "elm\n" * 3 + "yew\n"

@@ -15,12 +15,12 @@ from click.testing import CliRunner
 
 from poplar import _extras
 from poplar.cli.main import main
-from poplar.protocol.privacy import Privacy
-from poplar.protocol.query import Query
-from poplar.protocol.threshold import Threshold
-from poplar.service.task import load_aggregator, load_task
-from tests.service.harness import POPLAR, Deployment, free_port
-from tests.service.scripted import Pair
+from poplar.privacy.calibration import Privacy
+from poplar.queries.kinds import make_query
+from poplar.queries.threshold import Threshold
+from poplar.task.files import load_aggregator, load_task
+from tests.client.scripted import Pair
+from tests.server.harness import POPLAR, Deployment, free_port
 
 CREATE = "task create t --leader https://l.example --helper https://h.example"
 
@@ -45,7 +45,7 @@ def test_create_carries_every_option_into_the_task(folder):
     printed = run(f"{CREATE} {options}").stdout
     task = load_task("t/task.toml")
     assert (task.min_batch, task.max_rejected) == (7, Fraction(1, 40))
-    assert task.query == Query(
+    assert task.query == make_query(
         threshold=Threshold.parse("2%"),
         encoding="domain",
         max_bytes=200,
@@ -145,7 +145,7 @@ def test_a_server_that_is_away_fails_the_run():
 
 def test_two_batches_go_from_files_to_results_across_a_restart(folder):
     (folder / "first.csv").write_text("id,site\n" + "1,a.org\n" * 4 + "2,b\n" * 3 + "3,c\n")
-    query = Query(threshold=Threshold.parse(3), max_bytes=5)
+    query = make_query(threshold=Threshold.parse(3), max_bytes=5)
     with Deployment(folder, query, min_batch=5, upload_token=True, base="/dap") as deployment:
         deployment.start()
         submit = "submit task/task.toml --token-file task/upload-token"

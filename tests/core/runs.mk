@@ -77,7 +77,7 @@ $(DIR)/gcc-asan/driver: | $(DIR)/gcc-asan/_native.so
 tsan-python: $(DIR)/gcc-tsan/_native.so
 	$(call must_report,data race,$(call sanitized,tsan) $(PLANT) race)
 	$(call sanitized,tsan) $(PYTEST) $(TSAN_TESTS) tests/crypto/test_kernel.py \
-	  tests/protocol/test_aggregator.py tests/protocol/test_local.py $(LABEL)
+	  tests/engine/test_aggregator.py tests/local/test_run.py $(LABEL)
 
 # ---- Other CPUs ----
 

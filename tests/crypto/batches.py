@@ -8,7 +8,7 @@ import numpy as np
 
 from poplar.crypto.aggparam import AggParam
 from poplar.crypto.scheme import random_rows
-from poplar.protocol.batch import LocalBatch
+from poplar.engine.batch import LocalBatch
 from tests.crypto.support import CTX, KEY
 from tests.model.field import add, decode, encode
 from tests.model.vdaf import Vdaf
@@ -58,7 +58,10 @@ def run_level(batches, level, prefixes):
     param = AggParam(level, prefixes)
     first = [bytes(leader.sketch(param)), bytes(helper.sketch(param))]
     second = [bytes(leader.check(first[1])), bytes(helper.check(first[0]))]
-    shares = [bytes(leader.finish(second[1])), bytes(helper.finish(second[0]))]
+    shares = [
+        bytes(leader.finish(leader.judge(second[1]))),
+        bytes(helper.finish(helper.judge(second[0]))),
+    ]
     assert leader.live.tolist() == helper.live.tolist()
     return Level(first, second, shares, leader.live.tolist())
 

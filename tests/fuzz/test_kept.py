@@ -47,13 +47,13 @@ def pin_anything(party, key, value, _):
 
 
 PLANTED = [
-    ("answers", "poplar.cli.output.literal", str),
-    ("dap", "poplar.service.opening._well_formed", lambda task, opened: opened),
-    ("reader", "poplar.cli.tables._NO_DELIMITER", "b"),
+    ("answers", "poplar.cli.output.forms.literal", str),
+    ("dap", "poplar.task.opening._well_formed", lambda task, opened: opened),
+    ("reader", "poplar.cli.input.tables._NO_DELIMITER", "b"),
     ("roles", "poplar.protocol.party.Party._pin", pin_anything),
     ("shares", "poplar.crypto.shares.Codec.failures", lambda *_: np.zeros(1, bool)),
-    ("store", "poplar.service.records.Records._fill", lambda _, rows, *__: rows.fill(0)),
-    ("task", "poplar.service.task.hmac.compare_digest", lambda *_: True),
+    ("store", "poplar.store.records.Records._fill", lambda _, rows, *__: rows.fill(0)),
+    ("task", "poplar.task.task.hmac.compare_digest", lambda *_: True),
 ]
 
 

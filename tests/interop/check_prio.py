@@ -11,12 +11,12 @@ from collections import Counter
 import pytest
 
 from poplar import AggParam, Aggregator, Client, Poplar1
-from poplar.protocol.query import Query
-from poplar.protocol.threshold import Threshold
-from poplar.service import dap, hpke
+from poplar.queries.kinds import make_query
+from poplar.queries.threshold import Threshold
+from poplar.task import dap, hpke
+from tests.client.scripted import Pair
 from tests.interop.prio import Peer, PeerError
-from tests.service.harness import Deployment
-from tests.service.scripted import Pair
+from tests.server.harness import Deployment
 
 CTX = b"interop"
 unhex = bytes.fromhex
@@ -126,7 +126,7 @@ def test_rust_opens_what_our_client_uploads(prio, tmp_path, agg_id):
 
 
 def test_our_servers_count_what_rust_uploads(prio, tmp_path):
-    with Deployment(tmp_path, Query(threshold=Threshold.parse(3)), min_batch=5) as deployment:
+    with Deployment(tmp_path, make_query(threshold=Threshold.parse(3)), min_batch=5) as deployment:
         deployment.start()
         lists = [server.request("GET", "/hpke_config").body for server in deployment.servers]
         task, hour = described(deployment.task), int(time.time()) // 3600

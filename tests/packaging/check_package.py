@@ -196,7 +196,7 @@ def test_the_advice_for_a_missing_extra_works(wheel, tmp_path):
     env("pip", "install", wheel)
     env("poplar", *CREATE.split())
     noisy = "demo --clients 2000 --bits 8 --threshold 10% --epsilon 4 --delta 1e-6"
-    client = "import poplar; poplar.Client('task/task.toml'); import poplar.service.server"
+    client = "import poplar; poplar.Client('task/task.toml'); import poplar.server.serve"
     for command, status in ((["poplar", *noisy.split()], 2), (["python", "-c", client], 1)):
         advice = env(*command, status=status).stderr.rpartition(" extra: ")[2]
         env(*shlex.split(advice))

@@ -3,12 +3,12 @@
 import os
 from collections import Counter
 
-from poplar.protocol.batch import LocalBatch
+from poplar.engine.batch import LocalBatch
 from poplar.protocol.messages import Message, Type
 from poplar.protocol.party import Limits
-from poplar.protocol.query import Query
 from poplar.protocol.roles import Helper, Leader
-from tests.protocol.runs import CTX, over, shard
+from poplar.queries.kinds import make_query
+from tests.queries.runs import CTX, over, shard
 
 ROLES = ("leader", "helper")
 OTHER = {"leader": "helper", "helper": "leader"}
@@ -17,7 +17,7 @@ OTHER = {"leader": "helper", "helper": "leader"}
 TREE = over(3, encoding="hex", raw_bits=4)
 VOTES = list(Counter({"a0": 6, "30": 4, "b0": 1, "70": 1}).elements())
 HEAVY = {"a0": 6, "30": 4}
-HISTOGRAM = Query(candidates=("a0", "30", "ff"), encoding="hex", max_bytes=1)
+HISTOGRAM = make_query(candidates=("a0", "30", "ff"), encoding="hex", max_bytes=1)
 PAYLOAD = over(3, encoding="hex", max_bytes=40, long_strings="payload", stride=8)
 
 
@@ -130,12 +130,12 @@ class Pair:
 def place(sender, what, step):
     """The message type, step and part in which a role sends a step's round or share."""
     return {
-        ("leader", "first"): (Type.VERIFY, step, "first"),
-        ("leader", "second"): (Type.VERIFY, step, "second"),
-        ("leader", "share"): (Type.BEGIN, step + 1, "second"),
-        ("helper", "first"): (Type.BEGIN_REPLY, step, "first"),
-        ("helper", "second"): (Type.VERIFY_REPLY, step, "first"),
-        ("helper", "share"): (Type.VERIFY_REPLY, step, "second"),
+        ("leader", "first"): (Type.VERIFY, step, "front"),
+        ("leader", "second"): (Type.VERIFY, step, "back"),
+        ("leader", "share"): (Type.BEGIN, step + 1, "back"),
+        ("helper", "first"): (Type.BEGIN_REPLY, step, "front"),
+        ("helper", "second"): (Type.VERIFY_REPLY, step, "front"),
+        ("helper", "share"): (Type.VERIFY_REPLY, step, "back"),
     }[sender, what]
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from poplar.crypto.shares import INNER, LEAF
+from poplar.privacy.calibration import Privacy
+from poplar.privacy.noise import Noise
 from poplar.protocol.messages import Message, Type
-from poplar.protocol.noise import Noise
-from poplar.protocol.privacy import Privacy
 from tests.model.cheats import late_failure, rows, weighted
 from tests.model.vdaf import Vdaf
-from tests.protocol.distributions import follows, masses, unrelated
+from tests.privacy.distributions import follows, masses, unrelated
 from tests.protocol.parties import (
     HEAVY,
     HISTOGRAM,
@@ -24,7 +24,7 @@ from tests.protocol.parties import (
     Pair,
     place,
 )
-from tests.protocol.runs import CTX, over
+from tests.queries.runs import CTX, over
 
 NOISY_TREE = over(300, encoding="hex", raw_bits=4, privacy=Privacy(1, 1e-9))
 NOISY_HISTOGRAM = replace(HISTOGRAM, privacy=Privacy(0.01, 1e-9, "laplace"))

@@ -7,10 +7,10 @@ import pytest
 
 from poplar.crypto.shares import INNER, LEAF
 from poplar.errors import AbortError, DecodeError, InputError, ProtocolError
-from poplar.protocol import heavy_hitters
+from poplar.privacy.calibration import Privacy
 from poplar.protocol.messages import Message, Type
 from poplar.protocol.party import Limits
-from poplar.protocol.privacy import Privacy
+from poplar.queries import heavy_hitters
 from tests.model.cheats import late_failure, rows
 from tests.model.vdaf import Vdaf
 from tests.protocol.parties import (
@@ -26,7 +26,7 @@ from tests.protocol.parties import (
     lying,
     place,
 )
-from tests.protocol.runs import CTX, over
+from tests.queries.runs import CTX, over
 
 either_liar = pytest.mark.parametrize("liar", ROLES)
 across_restarts = pytest.mark.parametrize("restart", [False, True], ids=["running", "restarted"])
@@ -358,8 +358,8 @@ def malformed(message):
     yield from (data[:1] + bytes([kind]) + data[2:] for kind in {*range(6)} - {message.type})
     yield message._replace(step=2**32 - 1).encode()
     yield data[:6] + b"\xff" * 8 + data[14:]
-    if message.first or message.second:
-        yield message._replace(first=b"", second=b"").encode()
+    if message.front or message.back:
+        yield message._replace(front=b"", back=b"").encode()
 
 
 @pytest.mark.parametrize("query", [TREE, HISTOGRAM, PAYLOAD], ids=["tree", "histogram", "payload"])
@@ -402,6 +402,6 @@ def test_a_refusal_shows_no_key_or_share(liar):
         with pytest.raises(ProtocolError) as refusal:
             pair.deliver(message._replace(step=9))
         shown = f"{refusal.value!r} {message!r} {vars(pair[OTHER[liar]]).get('_step')!r}"
-        for secret in (pair.key, message.first, message.second):
+        for secret in (pair.key, message.front, message.back):
             assert secret[:8].hex() not in shown
             assert repr(secret[:8])[2:-1] not in shown

@@ -7,14 +7,14 @@ from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
-from poplar.cli import page  # noqa: F401  (the fuzzer follows only what is imported by now)
-from poplar.cli.output import Output
+from poplar.cli.output.forms import Output
+from poplar.client.collector import Collector
 from poplar.errors import PoplarError
-from poplar.protocol.result import Result
-from poplar.service.collector import Collector
-from poplar.service.dap import Problem
-from poplar.service.link import Link
-from poplar.service.task import CollectorConfig, load_aggregator
+from poplar.queries.result import Result
+from poplar.server.link import Link
+from poplar.task.dap import Problem
+from poplar.task.files import load_aggregator
+from poplar.task.task import CollectorConfig
 from tests.fuzz.support import Input
 from tests.fuzz.targets.task import SAMPLE
 

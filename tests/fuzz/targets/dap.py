@@ -6,15 +6,15 @@ from functools import cache
 import numpy as np
 
 from poplar.errors import DecodeError, ProtocolError
-from poplar.protocol.query import Query
-from poplar.protocol.threshold import Threshold
-from poplar.service import dap, hpke
-from poplar.service.opening import Accepted, encode_forward, open_forward, open_upload
-from poplar.service.task import Task
+from poplar.queries.kinds import make_query
+from poplar.queries.threshold import Threshold
+from poplar.task import dap, hpke
+from poplar.task.opening import Accepted, encode_forward, open_forward, open_upload
+from poplar.task.task import Task
 from tests.fuzz.support import Input, noise, shard
 from tests.fuzz.targets.shares import fits, public_fits
 
-QUERY = Query(threshold=Threshold.parse(2), encoding="hex", raw_bits=2)
+QUERY = make_query(threshold=Threshold.parse(2), encoding="hex", raw_bits=2)
 TASK = Task("https://a.example", "https://b.example", QUERY, bytes(32))
 KEYS = [hpke.KeyPair(noise(role, 32)) for role in ("leader", "helper")]
 NONCE, PUBLIC, *INPUTS = (rows.tobytes() for rows in shard(QUERY, TASK.ctx, ["40"]))

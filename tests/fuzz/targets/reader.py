@@ -9,8 +9,8 @@ import zipfile
 from contextlib import redirect_stderr
 from pathlib import Path
 
-from poplar.cli.layout import Layout
-from poplar.cli.reader import open_values
+from poplar.cli.input.layout import Layout
+from poplar.cli.input.reader import open_values
 from poplar.cli.text import fold
 from poplar.errors import InputError
 from tests.fuzz.support import Input

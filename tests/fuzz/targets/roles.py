@@ -7,7 +7,7 @@ from poplar.errors import AbortError, DecodeError, ProtocolError
 from poplar.protocol.messages import Message
 from tests.fuzz.support import Input, noise, shard
 from tests.protocol.parties import HISTOGRAM, PAYLOAD, ROLES, TREE, VOTES, Pair
-from tests.protocol.runs import CTX
+from tests.queries.runs import CTX
 
 QUERIES = (TREE, HISTOGRAM, PAYLOAD)
 MOVES = ("honest", "spoilt", "stale", "restart", "reply lost")

@@ -7,9 +7,9 @@ from poplar.crypto.dpf import Dpf
 from poplar.crypto.field import FIELD64, FIELD255
 from poplar.crypto.idpf import Idpf
 from poplar.crypto.poplar1 import Poplar1
+from poplar.engine.aggregator import Aggregator
 from poplar.errors import DecodeError, VerificationError
-from poplar.protocol.aggregator import Aggregator
-from poplar.protocol.encodings import ENCODINGS
+from poplar.queries.encodings import ENCODINGS
 from tests.fuzz.support import Input, noise
 
 KEY, CTX, NONCE = noise("key", 32), b"fuzz", noise("nonce", 16)

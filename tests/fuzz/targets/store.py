@@ -10,16 +10,16 @@ import numpy as np
 
 from poplar.errors import PoplarError
 from poplar.protocol.roles import Helper, Leader
-from poplar.service.database import LABEL_SIZE, Database
-from poplar.service.helper import HelperServer
-from poplar.service.node import Node
-from poplar.service.opening import Accepted
-from poplar.service.store import ROLES, Store
-from poplar.service.task import load_aggregator
-from poplar.service.workers import LocalWorkers
+from poplar.server.helper import HelperServer
+from poplar.server.service import Service
+from poplar.server.workers import LocalWorkers
+from poplar.store.database import LABEL_SIZE, Database
+from poplar.store.store import ROLES, Store
+from poplar.task.files import load_aggregator
+from poplar.task.opening import Accepted
 from tests.fuzz.support import HERE, Input
 
-SAMPLE = HERE.parent / "service" / "stores" / "1"
+SAMPLE = HERE.parent / "store" / "stores" / "1"
 CONFIGS = {name: load_aggregator(SAMPLE / f"{name}.toml") for name in ROLES}
 NEW = [bytes([n]) * LABEL_SIZE for n in range(5)]  # the labels of reports that the helper gets
 
@@ -98,9 +98,11 @@ def rewritten_entry(data):
             database.write({key: data.spoil(entries[key])})
         with suppress(PoplarError), opened(folder, name) as store:
             workers = LocalWorkers(config, store.scratch, 1, None)
-            with closing(Node(config, store, workers, (Leader, Helper)[config.agg_id])) as node:
+            with closing(
+                Service(config, store, workers, (Leader, Helper)[config.agg_id])
+            ) as service:
                 everything(store, entries)
-                role = node.resume(store.current)
+                role = service.resume(store.current)
                 if name == "leader":
                     role.request()
                     role.work()
@@ -113,7 +115,7 @@ def closing_list(data):
     with written(sample("helper", True)[0]) as folder, opened(folder, "helper") as store:
         store.append([Accepted(label, *shares, b"") for label in NEW], 14)
         before, server = store.batches, HelperServer(config, store, None)
-        with closing(server.node):
+        with closing(server.service):
             try:
                 bitmap = server._agree(3, body)
             except PoplarError:

@@ -7,11 +7,11 @@ from functools import cache
 from pathlib import Path
 
 from poplar.errors import InputError
-from poplar.protocol.query import Query
-from poplar.service.task import _read, create, load_aggregator, load_collector, load_task
+from poplar.queries.kinds import read_query
+from poplar.task.files import _read, create, load_aggregator, load_collector, load_task
 from tests.fuzz.support import HERE, Input
 
-SAMPLE = HERE.parent / "service" / "stores" / "1" / "leader.toml"
+SAMPLE = HERE.parent / "store" / "stores" / "1" / "leader.toml"
 WORDS = [
     *(b"0", b"-1", b"1", b"8", b"8191", b"65536", b"4194304", b"9223372036854775808", b"true"),
     *(b"0.5", b"1e-320", b"1e308", b"inf", b"nan", b"2026-01-01", b"0x" + b"f" * 3600, b"{a=1}"),
@@ -65,7 +65,7 @@ def new_task(data, folder):
     """Past the ID: whatever query is accepted, each role reads it back from its file."""
     (folder / "query").write_bytes(data.rest())
     try:
-        query = Query.from_dict(_read(folder / "query").entries)
+        query = read_query(_read(folder / "query").entries)
         made = create(folder, leader="https://a.example", helper="https://b.example", query=query)
     except InputError:
         return

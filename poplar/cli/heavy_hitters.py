@@ -1,0 +1,40 @@
+"""`poplar heavy-hitters`: finds a file's popular strings on this machine."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from poplar.cli import one_machine, options
+from poplar.cli.input.flags import file_argument, input_options
+from poplar.cli.input.layout import Layout
+from poplar.cli.output.flags import output_options
+from poplar.cli.output.forms import Output
+from poplar.cli.query_flags import query_options, threshold_option
+from poplar.cli.settings import QuerySettings
+
+if TYPE_CHECKING:
+    pass
+
+
+@click.command(
+    short_help="Find a file's popular strings on this machine.", epilog=one_machine.FILE_HELP
+)
+@file_argument
+@threshold_option(required=True)
+@input_options
+@query_options
+@output_options
+@options.threads_option
+@options.memory_option
+def heavy_hitters(
+    file: str,
+    threshold: str,
+    layout: Layout,
+    settings: QuerySettings,
+    output: Output,
+    threads: int,
+    memory: int | None,
+) -> None:
+    """Find the strings in FILE that at least T clients hold."""
+    job = one_machine.prepare(file, layout, threshold=threshold, **settings.arguments())
+    output.show(one_machine.run(job, threads, memory), one_machine=True)

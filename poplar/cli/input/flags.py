@@ -1,0 +1,89 @@
+"""The flags that say how to read a file."""
+
+import codecs
+import io
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from poplar.cli.input.layout import Layout
+from poplar.cli.options import Decorator, group, whole
+from poplar.cli.settings import CandidateFile
+
+# Whether it exists and can be read is for the reader to say.
+_INPUT = click.Path(allow_dash=True, readable=False)
+
+
+def _charset(text: str) -> str:
+    try:
+        io.TextIOWrapper(io.BytesIO(), text)
+        codecs.decode(b"\n\0\0\0", text, "replace")
+    except (LookupError, ValueError):
+        raise ValueError(f"'{text}' is not a charset such as cp1252, cp932 or utf-16") from None
+    return text
+
+
+def _delimiter(text: str) -> str:
+    character = "\t" if text in ("tab", r"\t") else text
+    if len(character) != 1 or character in '"\r\n':
+        raise ValueError("give one character other than a quote, or 'tab'")
+    return character
+
+
+def _layout_options(flag: str) -> dict[str, tuple[str, dict[str, Any]]]:
+    options: dict[str, dict[str, Any]] = {
+        "column": {"metavar": "NAME", "help": "The column of a table, or the field of JSON Lines."},
+        "format": {
+            "type": click.Choice(["lines", "csv", "tsv", "jsonl"]),
+            "help": "How the file is laid out.  [default: detected]",
+        },
+        "charset": {
+            "type": _charset,
+            "metavar": "NAME",
+            "help": "The file's code page, such as cp1252.  [default: UTF-8 or UTF-16]",
+        },
+        "delimiter": {
+            "type": _delimiter,
+            "metavar": "CHAR",
+            "help": "What separates a table's fields.  [default: detected]",
+        },
+        "header_line": {
+            "type": whole(0, 10**9),
+            "metavar": "N",
+            "help": "The line of a table's header; 0 for none, with columns 1, 2, ...",
+        },
+        "no_quotes": {"is_flag": True, "help": "Take quotes in a table as plain characters."},
+        "keep_spaces": {"is_flag": True, "help": "Keep the spaces around each value."},
+    }
+    return {field: (flag + field.replace("_", "-"), rest) for field, rest in options.items()}
+
+
+file_argument: Decorator = click.argument("file", type=_INPUT)
+input_options = group("layout", Layout, **_layout_options("--"))
+
+
+def candidates_options(*, required: bool) -> Decorator:
+    """--candidates, and a twin of each input option for that file."""
+    flag = "--candidates-"
+    twins = {
+        field: (name, {**attributes, "hidden": True})
+        for field, (name, attributes) in _layout_options(flag).items()
+    }
+    twins["column"][1].update(
+        hidden=False,
+        help="The candidates' column. Every option for reading a file has such a twin: "
+        "--candidates-format, --candidates-charset and so on.",
+    )
+    path = {
+        "type": _INPUT,
+        "required": required,
+        "metavar": "FILE",
+        "help": "The strings to count, which clients never see.",
+    }
+    return group(
+        "candidates",
+        lambda path, **fields: CandidateFile(path, replace(Layout(**fields), flag=flag)),
+        path=("--candidates", path),
+        **twins,
+    )

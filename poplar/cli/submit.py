@@ -1,0 +1,87 @@
+"""`poplar submit`: sends a file's strings as reports."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from poplar._extras import require
+from poplar.cli import options
+from poplar.cli.input.flags import file_argument, input_options
+from poplar.cli.input.layout import Layout
+from poplar.cli.progress import progress_bar
+from poplar.cli.text import note, plural
+from poplar.errors import PoplarError
+
+if TYPE_CHECKING:
+    pass
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+@click.command()
+@click.argument("config", metavar="TASK", type=options.PATH)
+@file_argument
+@input_options
+@click.option(
+    "--token-file", type=options.EXISTING, help="The upload token, for a task that has one."
+)
+@click.option(
+    "--processes",
+    type=options.whole(1, 256),
+    metavar="N",
+    help="Processes that make and send reports.  [default: one for each core, at most 8]",
+)
+@click.option(
+    "--resume",
+    metavar="CODE",
+    help="Finish a broken run on the same FILE, with the code that it printed.",
+)
+@options.timeout_option(60)
+def submit(
+    config: Path,
+    file: str,
+    layout: Layout,
+    token_file: Path | None,
+    processes: int | None,
+    resume: str | None,
+    timeout: int,
+) -> None:
+    """Send one report for each string in FILE.
+
+    TASK is a task.toml. Nothing is sent unless every string fits the task.
+    """
+    require("net", "poplar submit")
+    from poplar.cli.input.reader import open_values
+    from poplar.client.bulk import Run, upload
+    from poplar.client.sender import Sender
+    from poplar.task.dap import Problem
+    from poplar.task.files import load_task
+
+    token = None if token_file is None else token_file.read_text("utf-8-sig", "replace").strip()
+    sender = Sender(load_task(config), token, timeout)
+    with open_values(file, layout) as source:
+        count = source.check(sender.task.query.validate).count
+        run = Run(count) if resume is None else Run.decode(resume, count)
+        sender.keys()
+        previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        try:
+            with progress_bar() as update:
+                workers = processes or min(_cores(), 8)
+                upload(sender, source, run, workers, lambda: update("Sending", run.stored / count))
+        except BaseException as error:
+            if isinstance(error, Problem) and error.status in (401, 403) and not run.stored:
+                raise PoplarError(f"{error}; give the task's token with --token-file") from None
+            note(
+                f"at least {run.stored:,} of {plural(count, 'report')} arrived; to send the rest "
+                f"with none counted twice, run the same command with --resume {run.encode()}"
+            )
+            raise
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+    click.echo(f"Submitted {plural(count, 'report')}")

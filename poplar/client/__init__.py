@@ -1,0 +1,1 @@
+"""The parties that call the servers: the client, and the collector."""

@@ -1,0 +1,1 @@
+"""A batch of reports on the level kernel: its blocks, and the passes over them."""

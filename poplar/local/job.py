@@ -1,0 +1,172 @@
+"""A one-machine job: its strings, the query sized for them, and whether the machine can hold it."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sized
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TypeVar
+
+from poplar._extras import require
+from poplar.crypto.kernel import UNIT, capacity_for, scratch_size
+from poplar.engine import resources
+from poplar.engine.sweep import BLOCK_REPORTS
+from poplar.errors import InputError, ResourceError
+from poplar.local import forecast
+from poplar.privacy.calibration import Privacy
+from poplar.queries import payload
+from poplar.queries.encodings import BadValue
+from poplar.queries.kinds import make_query
+from poplar.queries.query import MAX_PLAIN_BYTES, Query
+from poplar.queries.threshold import Threshold
+
+T = TypeVar("T")
+
+# What an aggregator holds besides each report's state. For each candidate: the copies of a level's
+# prefixes and counts, and each thread's kernel scratch. And blocks of reports on their way to disk.
+_CANDIDATE_BYTES = 256
+_BUFFER_BYTES = 160 << 20
+# A distinct string's cost in the tally beyond its text, and how often free memory is looked at.
+_ENTRY_BYTES = 100
+_TALLY_STEP_BYTES = 64 << 20
+
+
+@dataclass(frozen=True)
+class Job:
+    """`notes` tell the user of choices that were made for them."""
+
+    query: Query
+    tally: Counter[str] = field(repr=False)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def reports(self) -> int:
+        return self.tally.total()
+
+
+def prepare(
+    values: Iterable[str],
+    *,
+    threshold: object = None,
+    candidates: Iterable[str] | None = None,
+    encoding: str = "text",
+    max_bytes: int | None = None,
+    long_strings: str | None = None,
+    privacy: Privacy | None = None,
+    stride: int = 1,
+    raw_bits: int | None = None,
+) -> Job:
+    """Read the values once, and size the query for them.
+
+    The settings are checked first. A bad value raises `BadValue` before the next one is read.
+    """
+    if privacy:
+        require("dp", "differential privacy")
+    may_choose = threshold is not None and not (long_strings or privacy or raw_bits)
+    if max_bytes is None:
+        unbounded = may_choose or long_strings == "payload" or candidates is not None
+        limit = payload.MAX_BYTES if unbounded else MAX_PLAIN_BYTES
+    else:
+        limit = max_bytes
+    too_long = type(limit) is int and limit > MAX_PLAIN_BYTES
+    query = make_query(
+        threshold=None if threshold is None else Threshold.parse(threshold),
+        candidates=None if candidates is None else tuple(_many(candidates, "candidates")),
+        encoding=encoding,
+        max_bytes=limit,
+        long_strings="payload" if may_choose and too_long else long_strings,
+        privacy=privacy,
+        stride=stride,
+        raw_bits=raw_bits,
+    )
+    tally = _tally(query, _many(values, "strings"))
+    if max_bytes is None:
+        max_bytes = max(map(query.encoder.size, query.candidates or tally), default=0)
+    notes = []
+    cutoff = query.cutoff(tally.total())
+    if may_choose and cutoff and forecast.payload_is_cheaper(max_bytes, cutoff, tally):
+        long_strings = "payload"
+        notes.append(
+            f"using the payload scheme, which is cheaper for strings of up to {max_bytes:,} bytes"
+        )
+    return Job(replace(query, max_bytes=max_bytes, long_strings=long_strings), tally, tuple(notes))
+
+
+def _many(values: Iterable[T], name: str) -> Iterable[T]:
+    """Refuse what Python would iterate over, but not as the caller meant."""
+    table = hasattr(values, "columns") and isinstance(values, Sized)
+    if table or isinstance(values, str | bytes | os.PathLike) or not isinstance(values, Iterable):
+        raise InputError(f"{name} must be a list or stream of strings, not {type(values).__name__}")
+    if isinstance(values, Mapping) and name == "strings":
+        raise InputError("strings takes one string for each client: try Counter.elements()")
+    return values
+
+
+def _tally(query: Query, values: Iterable[str]) -> Counter[str]:
+    tally: Counter[str] = Counter()
+    held, checked = 0, 0
+    for position, value in enumerate(values, 1):
+        if type(value) is not str or value not in tally:
+            try:
+                value = query.validate(value)
+            except InputError as error:
+                raise BadValue("string", position, str(error)) from None
+            held += 0 if value in tally else _ENTRY_BYTES + len(value)
+            if held - checked > _TALLY_STEP_BYTES:
+                checked = held
+                # A growing table is copied, so leave room for more than the next step.
+                if (free := resources.free_memory()) < 2 * _TALLY_STEP_BYTES + 64 * len(tally):
+                    raise ResourceError(
+                        f"the first {position:,} strings take {_size(held)} of memory, and "
+                        f"{_size(free)} is left: use fewer or shorter strings"
+                    )
+        tally[value] += 1
+    return tally
+
+
+def check_room(
+    job: Job, widest: int | None, threads: int, memory: int | None, folder: Path
+) -> None:
+    """Refuse a job that cannot fit with `widest` candidates on a level, or for None, with any."""
+    scheme, reports, width = job.query.scheme, job.reports, widest or 1
+    state, least = (reports * scheme.state_size(nodes) for nodes in (width, 0))
+    resident = state if memory is None else min(state, max(memory, least))
+    buffers = max(_BUFFER_BYTES, (2 + threads) * UNIT * scheme.stored_size)
+    buffers += width * (_CANDIDATE_BYTES + 4 * scheme.index_size) + threads * scratch_size(width)
+    # Nodes on disk pass through two buffers for each thread, and lie in two files while they grow.
+    passing = 2 * threads * min(reports, BLOCK_REPORTS) * (state - least) // max(reports, 1)
+    held = 2 * (resident + buffers + (passing if resident < state else 0))
+    stored = 2 * (capacity_for(reports) * scheme.stored_size + 2 * (state - resident))
+    free, free_disk = resources.free_memory(), resources.free_disk(folder)
+    smaller = "use fewer candidates" if job.query.is_histogram else "raise the threshold"
+    if held > free and widest is None:
+        raise ResourceError(
+            f"this job needs at least {_size(held)} of memory for {reports:,} reports, and "
+            f"{_size(free)} is free: use fewer strings"
+        )
+    if held > free:
+        spare = (free // 2 - buffers - passing) * 9 // 10
+        remedy = f"{smaller} or use fewer strings"
+        if spare >= max(least, 10**6):
+            remedy = f"keep node state on disk with --memory {spare // 10**6}MB, {remedy}"
+        raise ResourceError(
+            f"this job needs {_size(held)} of memory for {reports:,} reports and up to {width:,} "
+            f"candidates, and {_size(free)} is free: {remedy}"
+        )
+    if held + stored > free and resources.in_memory(folder):
+        raise ResourceError(
+            f"this job needs {_size(held + stored)} of memory, as the temporary folder {folder} is "
+            f"in memory, and {_size(free)} is free: set TMPDIR to a folder on disk"
+        )
+    if stored > free_disk:
+        plain = job.query.long_strings is None and scheme.bits > payload.BITS
+        raise ResourceError(
+            f"this job needs {_size(stored)} of disk in {folder}, and {_size(free_disk)} is free: "
+            f"set TMPDIR to a folder with more room, or use fewer or shorter strings"
+            + (", or --long-strings payload" if plain and not job.query.privacy else "")
+        )
+
+
+def _size(count: int) -> str:
+    unit, scale = ("GB", 10**9) if count >= 10**9 else ("MB", 10**6)
+    return f"{count / scale:,.1f} {unit}"

@@ -1,0 +1,205 @@
+"""What a collection will cost and how exact it will be, worked out before any report exists."""
+
+import random
+from collections import Counter
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+from poplar.crypto.scheme import NONCE_SIZE
+from poplar.crypto.shares import INNER, LEAF
+from poplar.errors import InputError
+from poplar.local import forecast, timing
+from poplar.privacy import noise
+from poplar.privacy.calibration import FAILURE
+from poplar.queries import coded, hashes, payload
+from poplar.queries.kinds import make_query
+from poplar.queries.query import Query
+
+# The paper's example (appendix E.3) holds the noise to 60,000 at a threshold of 500,000.
+ACCURACY = Fraction(12, 100)
+
+_STRIDES = (1, 2, 4)
+_MOST_CLIENTS = 10**12
+
+
+@dataclass(frozen=True)
+class NoisePlan:
+    """The noise that a guarantee takes."""
+
+    epsilon: float
+    delta: float
+    kind: str
+    scale: float
+    deviation: float  # Of one aggregator's noise.
+    queries: int  # The releases that the accounting composes over.
+    query_epsilon: float | None  # Laplace only.
+    error: int  # Both aggregators' noise moves a count further than this ...
+    failure: float  # ... with at most this chance.
+    band: tuple[int, int] | None  # Never found below the first count, always from the second.
+    refusal: str | None  # Why a batch of this size would be refused.
+    # These two are None where the threshold does not grow with the batch.
+    fewest_clients: int | None  # For a batch not to be refused.
+    accurate_clients: int | None  # For an error under `accuracy` times the threshold.
+    accuracy: float
+
+
+@dataclass(frozen=True)
+class Cost:
+    """One aggregator's costs at one stride, in bytes and seconds.
+
+    Those not named `most_` or `widest` take strings to be as skewed as in the paper's workload.
+    """
+
+    stride: int
+    levels: int
+    round_trips: int
+    prefixes: int  # The prefix counts that the aggregators learn.
+    widest: int  # The most candidates that a level can have.
+    traffic: int  # Between the aggregators while collecting, both ways together.
+    memory: int
+    most_memory: int
+    evaluations: int
+    seconds: float  # An estimate for one core of this machine, without the network.
+    most_seconds: float
+    noise: NoisePlan | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The numbers behind `poplar plan`."""
+
+    clients: int
+    bits: int
+    threshold: int | None
+    report_size: int  # Before encryption.
+    forwarded: int  # From the leader to the helper as reports arrive, before encryption.
+    disk: int  # One aggregator's scratch files during a collection.
+    stored: int  # One aggregator's shares, which a server also keeps until they are collected.
+    cost: Cost  # At the query's own stride.
+    strides: tuple[Cost, ...]  # The same at several strides, for comparison.
+
+
+def plan(query: Query, clients: int) -> Plan:
+    """Size `query` for that many clients. Times the kernel, for a fraction of a second."""
+    if not 1 <= clients <= _MOST_CLIENTS:
+        raise InputError(
+            f"the number of clients must be from 1 to {_MOST_CLIENTS:,}, not {clients}"
+        )
+    if query.privacy is None:
+        query.check_batch(clients)
+    scheme = query.scheme
+    strides = {query.stride} if query.is_histogram else {query.stride, *_STRIDES}
+    costs = {stride: _cost(replace(query, stride=stride), clients) for stride in sorted(strides)}
+    share = NONCE_SIZE + scheme.public_share_size + scheme.input_share_size
+    return Plan(
+        clients=clients,
+        bits=scheme.bits,
+        threshold=query.cutoff(clients),
+        report_size=share + scheme.input_share_size,
+        forwarded=clients * share,
+        disk=clients * scheme.stored_size,
+        stored=clients * share,
+        cost=costs[query.stride],
+        strides=tuple(costs.values()),
+    )
+
+
+def _cost(query: Query, clients: int) -> Cost:
+    scheme, widest, widths = query.scheme, query.width(clients), _widths(query, clients)
+    most = [min(widest, 2 << min(level, 64)) for level in query.levels]
+    # Payloads, if the first one opened for each heavy hash is good.
+    opened = most_opened = 0
+    if scheme.payload_size:
+        opened = widths[query.levels.index(hashes.BITS - 1) - 1] >> query.stride
+        most_opened = query.most_kept(clients)
+    # Each way: four field elements for each report's sketch, and one for each candidate.
+    sizes = [INNER.size] * (len(widths) - 1) + [LEAF.size]
+    one_way = sum((4 * clients + width) * size for width, size in zip(widths, sizes, strict=True))
+    openings = -(-opened * scheme.payload_size // payload.OPEN_BYTES)
+    return Cost(
+        stride=query.stride,
+        levels=len(widths),
+        round_trips=2 * len(widths) + openings + 1,
+        prefixes=sum(widths),
+        widest=widest,
+        traffic=2 * (one_way + opened * scheme.payload_size),
+        memory=clients * scheme.state_size(max(widths)),
+        most_memory=clients * scheme.state_size(widest),
+        evaluations=clients * sum(widths),
+        seconds=clients * _seconds(query, widths, opened),
+        most_seconds=clients * _seconds(query, most, most_opened),
+        noise=_noise(query, clients),
+    )
+
+
+def _seconds(query: Query, widths: list[int], opened: int) -> float:
+    """One report's share of the time."""
+    if query.is_histogram:
+        return timing.histogram_speed(query.scheme.bits).seconds(widths[0])
+    inner, last = timing.tree_speeds(query.stride)
+    masking = opened * query.scheme.payload_size * timing.opening_speed() if opened else 0
+    return sum(map(inner.seconds, widths[:-1])) + last.seconds(widths[-1]) + masking
+
+
+def _widths(query: Query, clients: int) -> list[int]:
+    """The candidates on each level, if strings are random and as skewed as the paper's."""
+    widest, stride = query.width(clients), query.stride
+    if query.is_histogram:
+        return [widest]
+    # So deep, each prefix is a single string's, and further levels look the same.
+    bits = min(query.scheme.bits, 64 // stride * stride)
+    short = make_query(threshold=query.threshold, encoding="hex", raw_bits=bits, stride=stride)
+    tally = _zipf(clients, bits)
+    top = forecast.widths(short, tally)
+    last = top[-1] if len(top) == len(short.levels) else min(widest, 1 << stride)
+    widths = top + [last] * (len(query.levels) - len(top))
+    if query.long_strings:
+        hashed = query.levels.index(hashes.BITS - 1) + 1
+        paths = coded.POSITIONS if query.long_strings == "coded" else payload.FOLLOWED
+        cutoff = query.cutoff(clients) or 1
+        followed = sum(min(count, paths) for count in tally.values() if count >= cutoff)
+        widths[hashed:] = [max(1, followed) << stride] * (len(widths) - hashed)
+    return widths
+
+
+def _zipf(clients: int, bits: int) -> Counter[str]:
+    """The expected counts of the paper's workload (section 8): Zipf 1.03 over 10,000 strings."""
+    shares = np.cumsum(np.arange(1, 10_001) ** -1.03)
+    counts = np.diff(np.rint(shares / shares[-1] * clients).astype(np.int64), prepend=0)
+    strings, tally = random.Random(0), Counter[str]()
+    for count in counts[counts > 0].tolist():
+        tally[(strings.getrandbits(bits) << -bits % 8).to_bytes((bits + 7) // 8).hex()] += count
+    return tally
+
+
+def _noise(query: Query, clients: int) -> NoisePlan | None:
+    if (mechanism := query.mechanism(clients)) is None:
+        return None
+    noise.measurement(mechanism)  # Have OpenDP confirm the guarantee before it is shown.
+    privacy, threshold, refusal = mechanism.privacy, query.cutoff(clients), None
+    try:
+        query.check_batch(clients)
+    except InputError as error:
+        refusal = str(error)
+    fewest = accurate = None
+    if query.threshold and query.threshold.relative:
+        fewest = privacy.fewest_reports(mechanism.levels, query.lowest_threshold)
+        accurate = privacy.fewest_reports(mechanism.levels, query.lowest_threshold, ACCURACY)
+    return NoisePlan(
+        epsilon=privacy.epsilon,
+        delta=privacy.delta,
+        kind=privacy.noise,
+        scale=float(mechanism.scale),
+        deviation=mechanism.deviation,
+        queries=mechanism.queries,
+        query_epsilon=float(1 / mechanism.scale) if privacy.noise == "laplace" else None,
+        error=mechanism.error,
+        failure=FAILURE,
+        band=None if threshold is None else mechanism.band(threshold),
+        refusal=refusal,
+        fewest_clients=fewest,
+        accurate_clients=accurate,
+        accuracy=float(ACCURACY),
+    )

@@ -1,0 +1,1 @@
+"""Differential privacy: how much noise a guarantee needs, and the noise itself."""

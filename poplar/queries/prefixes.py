@@ -1,0 +1,43 @@
+"""Sorted sets of prefixes of one length, as the rows of an array, most significant bit first."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poplar.crypto.aggparam import AggParam
+from poplar.queries.encodings import Rows
+from poplar.queries.steps import Count
+
+Counts = NDArray[np.int64]
+
+
+def root() -> Rows:
+    """The set that holds only the empty prefix."""
+    return np.zeros((1, 0), np.uint8)
+
+
+def schedule(start: int, end: int, stride: int) -> list[int]:
+    """The prefix lengths to count at, below `start` bits: every `stride` bits, and `end`."""
+    return [*range(start + stride, end, stride), end]
+
+
+def extend(parents: Rows, length: int, new_length: int, fanout: int | None = None) -> Rows:
+    """Each parent's descendants of `new_length` bits, in order: all, or the first `fanout`."""
+    fanout = fanout or 1 << new_length - length
+    width = (new_length + 7) // 8
+    tail = width - length // 8
+    suffixes = np.arange(fanout, dtype=np.uint32) << -new_length % 8
+    children = np.zeros((len(parents), fanout, width), np.uint8)
+    children[:, :, : parents.shape[1]] = parents[:, None, :]
+    children[:, :, -tail:] |= suffixes.astype(">u4").view(np.uint8).reshape(fanout, 4)[:, -tail:]
+    return children.reshape(-1, width)
+
+
+def count(prefixes: Rows, length: int) -> Count:
+    """The step that counts these prefixes of `length` bits."""
+    return Count(AggParam(length - 1, prefixes))
+
+
+def as_counts(answer: Sequence[int]) -> Counts:
+    return np.array(answer, np.int64)

@@ -1,0 +1,1 @@
+"""The leader's server and the helper's."""

@@ -1,0 +1,77 @@
+"""Where an aggregator's heavy work runs: opening forwarded shares, and holding a closed batch."""
+
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Protocol
+
+from poplar.engine.batch import Batch, LocalBatch
+from poplar.errors import PoplarError
+from poplar.store.source import ReportSource, Rows
+from poplar.task.hpke import KeyPair
+from poplar.task.opening import Opened, open_forward
+from poplar.task.task import AggregatorConfig
+
+_PIECE = 4 << 20  # bytes read at a time, unless the batch's own chunk is a few times that
+
+
+class Workers(Protocol):
+    """Both calls block, and run off the event loop. After a PoplarError they are tried again."""
+
+    def open(self, key: KeyPair, body: bytes) -> Opened:
+        """What `open_forward` gives for this body. A backlog comes as one body after another."""
+
+    def batch(self, source: ReportSource, cancelled: threading.Event) -> Batch:
+        """A batch of these reports. Raises PoplarError soon after `cancelled` is set."""
+
+
+class LocalWorkers:
+    """Does the work in this process."""
+
+    def __init__(
+        self, config: AggregatorConfig, scratch: Path, threads: int, memory: int | None
+    ) -> None:
+        self._config = config
+        self._scratch = scratch
+        self._threads = threads
+        self._memory = memory
+
+    def open(self, key: KeyPair, body: bytes) -> Opened:
+        return open_forward(self._config.task, key, body)
+
+    def batch(self, source: ReportSource, cancelled: threading.Event) -> Batch:
+        config = self._config
+        batch = LocalBatch(
+            config.task.scheme,
+            config.agg_id,
+            config.verify_key,
+            config.task.ctx,
+            threads=self._threads,
+            memory=self._memory,
+            directory=self._scratch,
+        )
+        with ExitStack() as stack:
+            stack.callback(batch.close)
+            for rows in _pieces(source, batch.chunk):
+                if cancelled.is_set():
+                    raise PoplarError("loading the batch was cancelled")
+                batch.add(*rows)
+            batch.seal()
+            stack.pop_all()
+        return batch
+
+
+def _pieces(source: ReportSource, chunk: int) -> Iterator[tuple[Rows, Rows, Rows]]:
+    """The source in pieces, each read and checked while the one before is in use."""
+    step = max(_PIECE // source.report_size, 1)
+    if chunk <= 8 * step:
+        step = max(step // chunk, 1) * chunk
+    with ThreadPoolExecutor(1, "poplar-read") as reader:
+        ahead = reader.submit(source.read, 0, min(step, len(source)))
+        for start in range(step, len(source), step):
+            rows = ahead.result()
+            ahead = reader.submit(source.read, start, min(start + step, len(source)))
+            yield rows
+        yield ahead.result()

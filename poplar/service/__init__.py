@@ -1,1 +1,0 @@
-"""The two servers, their clients and their store."""

@@ -1,0 +1,1 @@
+"""An aggregator's data folder: its database, record files and journal."""

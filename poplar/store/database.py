@@ -1,0 +1,199 @@
+"""The SQLite half of the store: named entries and report IDs, every row with a checksum.
+
+SQLite checks no page of its main file, and takes a damaged write-ahead log for a shorter one. So
+rows carry a CRC-32, and the file `head` remembers how many commits there have been.
+"""
+
+import os
+import sqlite3
+import threading
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from poplar.errors import InputError, ResourceError
+from poplar.store.records import DamageError, sync
+from poplar.task.dap import ID_SIZE
+
+FORMAT = 1
+LABEL_SIZE = ID_SIZE + 32  # a report's label: its ID, then the SHA-256 of its public share
+
+_APPLICATION = int.from_bytes(b"PPLR")
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE entries (name TEXT PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL);
+CREATE TABLE reports (
+    number INTEGER PRIMARY KEY, id BLOB NOT NULL UNIQUE, digest BLOB NOT NULL, crc INTEGER NOT NULL
+);
+PRAGMA application_id = {_APPLICATION};
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+_SETTINGS = (
+    "locking_mode = EXCLUSIVE",  # set before the log is first used, it spares the -shm file
+    "journal_mode = WAL",
+    "synchronous = FULL",  # under NORMAL a power cut may undo a commit
+    "fullfsync = ON",
+    "secure_delete = ON",
+    "temp_store = MEMORY",
+    "cache_size = -8192",
+    "journal_size_limit = 8388608",
+)
+_VARIABLES = 999  # the most that every SQLite allows in one statement
+_SLICE = 10_000  # rows read in one hold of the lock
+
+
+def _crc(key: object, value: bytes) -> int:
+    return zlib.crc32(value, zlib.crc32(str(key).encode()))
+
+
+class Database:
+    """One connection that threads take in turn. A write is durable on return."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / "store.db"
+        self._lock = threading.RLock()
+        with ExitStack() as stack, self._using():
+            self._head = os.open(folder / "head", os.O_RDWR | os.O_CREAT, 0o600)
+            stack.callback(os.close, self._head)
+            self.path.touch(0o600)  # SQLite gives its log the mode of this file
+            self._sql = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
+            stack.callback(self._sql.close)
+            self._sql.text_factory = lambda text: text.decode(errors="replace")
+            for setting in _SETTINGS:
+                self._sql.execute(f"PRAGMA {setting}")
+            self._commits = self._check()
+            # A process that was killed within a commit leaves it readable, but not yet synced.
+            # Retries are about to be answered from it, with no further write.
+            with suppress(FileNotFoundError):
+                sync(folder / "store.db-wal")
+            self._resources = stack.pop_all()
+
+    def _check(self) -> int:
+        head = os.pread(self._head, 12, 0)
+        # `head` is not synced, so after a power cut it may be behind or blank, but never ahead.
+        valid = head[8:] == _crc("head", head[:8]).to_bytes(4)
+        expected = int.from_bytes(head[:8]) if valid else 0
+        if not self._one("SELECT count(*) FROM sqlite_master"):
+            if expected or any(self.path.parent.glob("shares/*.bin")):
+                raise DamageError(self.path, "is missing or empty")
+            self._sql.executescript(_SCHEMA)
+        if self._one("PRAGMA application_id") != _APPLICATION:
+            raise DamageError(self.path, "is not a Poplar store")
+        if (version := self._one("PRAGMA user_version")) != FORMAT:
+            raise InputError(
+                f"{self.path} has format version {version}; this release reads version {FORMAT}"
+            )
+        # Unlike quick_check, this compares each index with its table: replays depend on it.
+        if self._one("PRAGMA integrity_check(1)") != "ok":
+            raise DamageError(self.path, "fails SQLite's integrity check")
+        for row in self._sql.execute("SELECT name, value, crc FROM entries"):
+            self._checked(*row)
+        commits = int.from_bytes(self.get("commits") or b"")
+        if commits < expected:
+            raise DamageError(
+                self.path, f"or its -wal file is cut off: it has {commits} of {expected} commits"
+            )
+        return commits
+
+    def get(self, name: str) -> bytes | None:
+        with self._using():
+            query = "SELECT name, value, crc FROM entries WHERE name = ?"
+            rows = self._sql.execute(query, (name,)).fetchall()
+        return self._checked(*rows[0]) if rows else None
+
+    def under(self, prefix: str) -> list[bytes]:
+        """The values of the entries whose names start with `prefix`."""
+        with self._using():
+            query = "SELECT name, value, crc FROM entries WHERE name GLOB ?"
+            return [self._checked(*row) for row in self._sql.execute(query, (prefix + "*",))]
+
+    def find(self, ids: Sequence[bytes]) -> dict[bytes, tuple[int, bytes]]:
+        """The number and label of each of these reports that is known."""
+        found = {}
+        for at in range(0, len(ids), _VARIABLES):
+            some = ids[at : at + _VARIABLES]
+            for number, label in self._reports(f"id IN ({','.join('?' * len(some))})", some):
+                found[label[:ID_SIZE]] = number, label
+        return found
+
+    def labels(self, start: int, stop: int) -> bytes:
+        """The labels of these reports, joined."""
+        parts = []
+        for at in range(start, stop, _SLICE):
+            bounds = at, min(at + _SLICE, stop)
+            rows = self._reports("number >= ? AND number < ? ORDER BY number", bounds)
+            if [number for number, _ in rows] != list(range(*bounds)):
+                raise DamageError(self.path, f"lacks some of the reports from number {at} on")
+            parts.append(b"".join(label for _, label in rows))
+        return b"".join(parts)
+
+    def write(
+        self,
+        entries: Mapping[str, bytes],
+        *,
+        reports: Iterable[tuple[int, bytes]] = (),
+        forget: str | None = None,
+    ) -> None:
+        """In one transaction: delete the entries under `forget`, set entries, and add labels."""
+        rows = [(n, label[:ID_SIZE], label[ID_SIZE:], _crc(n, label)) for n, label in reports]
+        with self._using():
+            commits = (self._commits + 1).to_bytes(8)
+            values = [(k, v, _crc(k, v)) for k, v in {**entries, "commits": commits}.items()]
+            self._sql.execute("BEGIN")
+            try:
+                if forget:
+                    self._sql.execute("DELETE FROM entries WHERE name GLOB ?", (forget + "*",))
+                self._sql.executemany(
+                    "INSERT INTO entries VALUES (?, ?, ?) "
+                    "ON CONFLICT (name) DO UPDATE SET value = excluded.value, crc = excluded.crc",
+                    values,
+                )
+                self._sql.executemany("INSERT INTO reports VALUES (?, ?, ?, ?)", rows)
+                self._sql.execute("COMMIT")
+            finally:
+                # After a full disk or an I/O error, SQLite may or may not have rolled back.
+                if self._sql.in_transaction:
+                    self._sql.execute("ROLLBACK")
+            self._commits += 1
+            with suppress(OSError):
+                os.pwrite(self._head, commits + _crc("head", commits).to_bytes(4), 0)
+
+    def close(self) -> None:
+        with self._lock:
+            self._resources.close()
+
+    def _one(self, query: str) -> object:
+        return self._sql.execute(query).fetchall()[0][0]
+
+    def _reports(self, condition: str, values: Sequence[object]) -> list[tuple[int, bytes]]:
+        query = f"SELECT number, CAST(id || digest AS BLOB), crc FROM reports WHERE {condition}"
+        with self._using():
+            rows = self._sql.execute(query, values).fetchall()
+        return [(row[0], self._checked(*row)) for row in rows]
+
+    def _checked(self, key: object, value: object, crc: object) -> bytes:
+        if not isinstance(value, bytes) or crc != _crc(key, value):
+            raise DamageError(self.path, f"fails its checksum at row {key!r:.60}")
+        return value
+
+    @contextmanager
+    def _using(self) -> Iterator[None]:
+        try:
+            with self._lock:
+                yield
+        except UnicodeDecodeError:  # SQLite's message quotes a damaged schema
+            raise DamageError(self.path, "has a damaged schema") from None
+        except sqlite3.ProgrammingError:
+            raise
+        except sqlite3.DatabaseError as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF  # the rest is the extended code
+            if code in (
+                sqlite3.SQLITE_CORRUPT,
+                sqlite3.SQLITE_NOTADB,
+                sqlite3.SQLITE_ERROR,  # our statements fail so only on a damaged schema
+                sqlite3.SQLITE_CONSTRAINT,
+            ):
+                raise DamageError(self.path, f"cannot be read: {error}") from None
+            raise ResourceError(f"cannot use {self.path}: {error}") from None

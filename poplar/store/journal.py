@@ -1,0 +1,46 @@
+"""The journal of one batch, on which its role relies for rule 3."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from poplar.errors import ProtocolError
+from poplar.store.database import Database
+
+
+class StoredJournal:
+    """A record is durable when `put` returns or, within `together`, when that block ends."""
+
+    def __init__(self, database: Database, prefix: str) -> None:
+        self._database = database
+        self._prefix = prefix
+        self._held: dict[str, bytes] | None = None
+
+    def get(self, key: str) -> bytes | None:
+        name = self._prefix + key
+        return self._held[name] if self._held and name in self._held else self._database.get(name)
+
+    def put(self, key: str, value: bytes) -> None:
+        stored = self.get(key)
+        if stored is not None:
+            if stored != value:
+                raise ProtocolError(f"the journal's entry {key} is already written")
+        elif self._held is None:
+            self._database.write({self._prefix + key: value})
+        else:
+            self._held[self._prefix + key] = value
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """One commit for all that a message depends on, which halves the syncs of a level.
+
+        Nothing may be sent from within the block. If the commit fails, the role is ahead of its
+        journal, and must be closed.
+        """
+        held: dict[str, bytes] = {}
+        self._held = held
+        try:
+            yield
+        finally:
+            self._held = None
+            if held:
+                self._database.write(held)

@@ -1,0 +1,111 @@
+"""The rules of every link: which URLs are allowed, how TLS is checked, and when to try again."""
+
+import ipaddress
+import random
+import re
+import ssl
+from collections.abc import Iterator
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from poplar.errors import InputError, PoplarError
+
+_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[A-Za-z0-9+/=\s]+-----END CERTIFICATE-----")
+_URL = re.compile(r"[A-Za-z0-9._~:/\[\]!$&'()*+,;=%-]{1,2000}")  # RFC 3986, less "?", "#" and "@"
+_TOKEN = re.compile(r"[A-Za-z0-9._~+/-]+=*")  # RFC 6750, section 2.1
+
+
+class UnavailableError(PoplarError):
+    """A server gave no final answer. It may or may not have acted on the request."""
+
+    def __init__(self, message: str, retry_after: float = 0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+def is_loopback(host: str) -> bool:
+    """Whether a host name or address can only mean this machine."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def check_url(url: str, name: str, allow_http: bool) -> None:
+    """Refuse a base URL that is malformed, or that would carry tokens in the clear."""
+    try:
+        parts = urlsplit(url)
+        valid = _URL.fullmatch(url) and parts.scheme in ("http", "https") and parts.port != 0
+        host = parts.hostname if valid else None
+        (host or "").encode("idna")
+    except ValueError:
+        host = None
+    if not host:
+        # The URL is not repeated: it may hold a password.
+        raise InputError(
+            f"the {name}'s URL must look like https://HOST[:PORT][/PATH], in ASCII, "
+            "with no user name, query or fragment"
+        )
+    if parts.scheme == "http" and not (allow_http or is_loopback(host)):
+        raise InputError(
+            f"the {name}'s URL {url} is plain HTTP and not on loopback: use https, or create "
+            "the task with --allow-http if a proxy encrypts the link"
+        )
+
+
+def check_token(token: str, name: str) -> None:
+    """Refuse a token that cannot go in an Authorization header."""
+    if not isinstance(token, str) or not _TOKEN.fullmatch(token):
+        raise InputError(f"{name} is not a valid bearer token")
+
+
+def join(base: str, path: str) -> str:
+    """The URL of a resource under an aggregator's base URL."""
+    return f"{base.rstrip('/')}/{path.lstrip('/')}"
+
+
+def certificates(pem: str) -> str:
+    """Only the certificates in PEM text, so that a private key beside them is never passed on."""
+    found = "".join(block + "\n" for block in _CERTIFICATE.findall(pem))
+    client_context(found)
+    return found
+
+
+def client_context(ca: str | None) -> ssl.SSLContext:
+    """Checks the chain and the host name: against `ca` (PEM) alone, or else the system's roots."""
+    if ca is None:
+        return ssl.create_default_context()
+    # Given an empty `cadata`, create_default_context would trust the system's roots.
+    if not _CERTIFICATE.search(ca):
+        raise InputError("the CA holds no certificate in PEM form")
+    try:
+        return ssl.create_default_context(cadata=ca)
+    except (ssl.SSLError, TypeError, ValueError):
+        raise InputError("the CA holds a certificate that cannot be read") from None
+
+
+def server_context(certificate: Path, key: Path) -> ssl.SSLContext:
+    """TLS 1.2 or later, with this chain and its unencrypted key."""
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        # Without a password, OpenSSL would wait for one on the terminal.
+        context.load_cert_chain(certificate, key, password="")
+    except ssl.SSLError:
+        raise InputError(
+            f"{certificate} and {key} are not a PEM certificate and its unencrypted key"
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot read {certificate} or {key}: {error.strerror}") from None
+    return context
+
+
+def backoff(first: float = 0.1, longest: float = 5.0) -> Iterator[float]:
+    """Endless doubling delays, with jitter so that clients do not all return at once."""
+    while True:
+        yield random.SystemRandom().uniform(first / 2, first)
+        first = min(2 * first, longest)
+
+
+def is_transient(status: int) -> bool:
+    """Whether the same request may succeed later."""
+    return status in (408, 429) or status >= 500

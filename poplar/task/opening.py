@@ -1,0 +1,99 @@
+"""Turns request bodies into checked shares. These functions and their results can be pickled."""
+
+import hashlib
+import struct
+import time
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from poplar.queries.encodings import Rows
+from poplar.task import dap
+from poplar.task.dap import ID_SIZE, Ciphertext, Metadata, ReportError, ReportShare
+from poplar.task.hpke import KeyPair, open_share
+from poplar.task.task import Task
+
+# In one body. More valid ones never fit, and empty ones take many times their size to decode.
+MAX_REPORTS = 1 << 16
+
+# What the leader keeps for the helper, before the ciphertext's payload: time, config ID and `enc`.
+_ENC_SIZE = 32
+_SEALED = struct.Struct(f">QB{_ENC_SIZE}s")
+_OVERHEAD = 6 + 16  # PlaintextInputShare's two lengths, and the AEAD's tag
+
+
+class Accepted(NamedTuple):
+    """A report that was opened and checked. `sealed` is what the leader has to forward."""
+
+    label: bytes
+    public_share: bytes
+    input_share: bytes
+    sealed: bytes
+
+    def __repr__(self) -> str:
+        return f"Accepted({self.label[:ID_SIZE].hex()})"
+
+
+Opened: TypeAlias = list[tuple[bytes, Accepted | ReportError]]  # by report ID, in the body's order
+
+
+def sealed_size(task: Task) -> int:
+    return _SEALED.size + _OVERHEAD + task.scheme.input_share_size
+
+
+def open_upload(task: Task, key: KeyPair, body: bytes) -> Opened:
+    """The leader's shares of an UploadRequest."""
+    opened: Opened = []
+    size = sealed_size(task) - _SEALED.size
+    for report in dap.decode_reports(body, MAX_REPORTS):
+        config_id, enc, payload = report.helper
+        outcome: Accepted | ReportError = ReportError.INVALID_MESSAGE
+        # With the one HPKE suite and no extensions, the helper could accept no other size.
+        if len(enc) == _ENC_SIZE and len(payload) == size:
+            sealed = _SEALED.pack(report.metadata.time, config_id, enc) + payload
+            outcome = _open(task, key, 0, report.share(0), sealed)
+        opened.append((report.metadata.id, outcome))
+    return _well_formed(task, opened)
+
+
+def encode_forward(ids: Rows, public: Rows, sealed: Rows) -> bytes:
+    """The helper's ReportShares, from what the leader stored."""
+    shares = []
+    for report_id, public_share, rest in zip(ids, public, sealed, strict=True):
+        when, config_id, enc = _SEALED.unpack_from(rest.data)
+        ciphertext = Ciphertext(config_id, enc, rest.data[_SEALED.size :])
+        share = ReportShare(Metadata(report_id.tobytes(), when), public_share.data, ciphertext)
+        shares.append(share.encode())
+    return b"".join(shares)
+
+
+def open_forward(task: Task, key: KeyPair, body: bytes) -> Opened:
+    """The helper's shares of what the leader forwards."""
+    shares = dap.decode_shares(body, MAX_REPORTS)
+    return _well_formed(task, [(s.metadata.id, _open(task, key, 1, s, b"")) for s in shares])
+
+
+def _open(
+    task: Task, key: KeyPair, agg_id: int, share: ReportShare, sealed: bytes
+) -> Accepted | ReportError:
+    input_share = open_share(task, key, agg_id, share, time.time())
+    if isinstance(input_share, ReportError):
+        return input_share
+    label = share.metadata.id + hashlib.sha256(share.public_share).digest()
+    return Accepted(label, bytes(share.public_share), bytes(input_share), sealed)
+
+
+def _rows(parts: Sequence[bytes]) -> Rows:
+    return np.frombuffer(b"".join(parts), np.uint8).reshape(len(parts), -1)
+
+
+def _well_formed(task: Task, opened: Opened) -> Opened:
+    accepted = {i: report for i, (_, report) in enumerate(opened) if isinstance(report, Accepted)}
+    if accepted:
+        public = _rows([report.public_share for report in accepted.values()])
+        inputs = _rows([report.input_share for report in accepted.values()])
+        for i, good in zip(accepted, task.scheme.well_formed(public, inputs), strict=True):
+            if not good:
+                opened[i] = opened[i][0], ReportError.INVALID_MESSAGE
+    return opened

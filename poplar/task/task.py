@@ -1,0 +1,131 @@
+"""A task, and what each party holds of it.
+
+The task ID is a hash of DAP's TaskConfiguration, so anyone can tell that a file was changed. Its
+`task_info` holds what DAP has no field for:
+
+    task_info  = "poplar-1" || commitment || SHA-256(parameters)
+    commitment = HMAC-SHA256(verify key, "poplar-1 commitment" || candidates)
+    task ID    = SHA-256("poplar-1 task" || TaskConfiguration)
+
+`parameters` is one line `name=value` for `max_rejected` and each entry of the public `[query]`
+table, sorted by name; a float is the 16 hex digits of its IEEE 754 bits. `candidates` is each one
+in UTF-8 after its length in four bytes. The commitment fixes the verify key before any report is
+made. Clients lack that key, so they cannot test guesses at the candidates against it.
+"""
+
+import hashlib
+import hmac
+import struct
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+
+from poplar.crypto.scheme import Kind, Scheme
+from poplar.errors import InputError
+from poplar.queries.query import Query
+from poplar.task import dap, links
+
+MIN_BATCH = 100
+MAX_REJECTED = Fraction(1, 10)
+TIME_PRECISION = 3600  # coarse, so that a report's time says little about its client
+
+_LABEL = b"poplar-1"
+
+
+@dataclass(frozen=True)
+class Task:
+    """What all parties agree on. Only in an aggregator's copy does `query` have the candidates.
+
+    `ca` (PEM) and `allow_http` are not bound into the ID, so that certificates can be replaced.
+    """
+
+    leader: str
+    helper: str
+    query: Query = field(repr=False)
+    commitment: bytes = field(repr=False)
+    min_batch: int = MIN_BATCH
+    max_rejected: Fraction = MAX_REJECTED
+    time_precision: int = TIME_PRECISION
+    ca: str | None = field(default=None, repr=False)
+    allow_http: bool = False
+
+    def __post_init__(self) -> None:
+        links.check_url(self.leader, "leader", self.allow_http)
+        links.check_url(self.helper, "helper", self.allow_http)
+        if self.leader.rstrip("/").lower() == self.helper.rstrip("/").lower():
+            raise InputError("the leader and the helper must have different URLs")
+        if not 1 <= self.min_batch < 2**63:
+            raise InputError("the minimum batch size must be at least 1, and below 2^63")
+        if not 0 <= self.max_rejected <= 1:
+            raise InputError("the share of rejected reports must be between 0% and 100%")
+        if not 1 <= self.time_precision < 2**63:
+            raise InputError("the time precision must be at least 1 second, and below 2^63")
+        if self.scheme.bits > 0xFFFF:
+            raise InputError("DAP allows at most 65,535 bits: use a long-string scheme")
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        return self.query.scheme
+
+    @cached_property
+    def configuration(self) -> bytes:
+        """DAP's TaskConfiguration, which is part of every ciphertext's associated data."""
+        parameters = self.query.public().to_dict() | {"max_rejected": str(self.max_rejected)}
+        lines = "".join(
+            f"{name}={struct.pack('>d', value).hex() if isinstance(value, float) else value}\n"
+            for name, value in sorted(parameters.items())
+        )
+        vdaf = self.scheme.bits.to_bytes(2)
+        if self.scheme.kind is Kind.PAYLOAD:
+            vdaf += self.scheme.payload_size.to_bytes(4)
+        return dap.encode_configuration(
+            info=_LABEL + self.commitment + hashlib.sha256(lines.encode()).digest(),
+            leader=self.leader,
+            helper=self.helper,
+            time_precision=self.time_precision,
+            min_batch=self.min_batch,
+            vdaf_type=self.scheme.vdaf_id,
+            vdaf_configuration=vdaf,
+        )
+
+    @cached_property
+    def id(self) -> bytes:
+        return hashlib.sha256(_LABEL + b" task" + self.configuration).digest()
+
+    @property
+    def name(self) -> str:
+        """The ID as it stands in URLs."""
+        return dap.to_base64(self.id)
+
+    @property
+    def ctx(self) -> bytes:
+        """The VDAF's application context."""
+        return dap.VERSION + self.id
+
+
+@dataclass(frozen=True)
+class AggregatorConfig:
+    """leader.toml (`agg_id` 0) or helper.toml (1). The helper has `helper_token` alone."""
+
+    task: Task
+    agg_id: int
+    verify_key: bytes = field(repr=False)
+    helper_token: str = field(repr=False)
+    collector_token: str | None = field(default=None, repr=False)
+    upload_token: str | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class CollectorConfig:
+    """collector.toml."""
+
+    task: Task
+    token: str = field(repr=False)
+
+
+def commit(verify_key: bytes, query: Query) -> bytes:
+    mac = hmac.new(verify_key, _LABEL + b" commitment", "sha256")
+    for candidate in query.candidates or ():
+        data = candidate.encode()
+        mac.update(len(data).to_bytes(4) + data)
+    return mac.digest()

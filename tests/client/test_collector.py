@@ -1,0 +1,86 @@
+import json
+
+import pytest
+
+from poplar import PoplarError, ProtocolError, heavy_hitters
+from poplar.client.collector import Collector
+from poplar.queries.kinds import make_query
+from poplar.task import files
+from tests.client.scripted import Answer, Server
+
+
+@pytest.fixture(scope="module")
+def result():
+    return heavy_hitters(["a", "a", "b"], threshold=2)
+
+
+@pytest.fixture
+def leader():
+    with Server(lambda _: Answer(204)) as server:
+        yield server
+
+
+@pytest.fixture
+def collector(tmp_path, leader):
+    files.create(
+        tmp_path, leader=leader.url, helper=leader.url + "/h", query=make_query(hidden=True)
+    )
+    return Collector(files.load_collector(tmp_path / "collector.toml"), 30)
+
+
+def batch(state, **fields):
+    usual = {"id": 3, "reports": 3, "level": 0, "progress": 0, "stalled": False, "error": None}
+    return Answer(body=json.dumps(usual | {"state": state} | fields).encode())
+
+
+def calls(server):
+    return [f"{r.method} {r.path.split('/', 3)[3]}" for r in server.requests]
+
+
+def test_a_collection_outlasts_the_leaders_absence(leader, collector, result):
+    done = batch("done", result=result.to_dict())
+    leader.script = [batch("closing"), None, Answer(503), batch("running", progress=0.5), done]
+    seen = []
+    assert collector.collect(None, lambda status: seen.append(status.progress)) == (3, result)
+    assert seen == [0, 0.5]
+    assert calls(leader) == ["POST collections"] + ["GET collections/3?wait=1"] * 4
+
+
+def test_a_named_batch_closes_no_new_one(leader, collector, result):
+    leader.script = [batch("done", result=result.to_dict())]
+    assert collector.collect(3, print)[1].counts == {"a": 2}
+    assert calls(leader) == ["GET collections/3"]
+
+
+@pytest.mark.parametrize("state", ["aborted", "refused"])
+def test_a_failed_batch_is_reported_and_makes_way_for_the_next(leader, collector, state):
+    leader.script = [batch(state, error="the\x1bcause")]
+    with pytest.raises(ProtocolError, match=f"batch 3 was {state}: the cause"):
+        collector.collect(None, print)
+    assert calls(leader)[-1] == "POST collections/3/ack"
+
+
+def test_a_stalled_batch_is_reported_and_kept(leader, collector):
+    leader.script = [batch("running", stalled=True, error="the disk is full")]
+    with pytest.raises(PoplarError, match="held up: the disk is full"):
+        collector.collect(None, print)
+    assert calls(leader) == ["POST collections"]
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        Answer(body=b"<html>"),
+        Answer(body=b"[]"),
+        batch("done"),
+        batch("done", result={}),
+        batch("running", id="../x"),
+        batch("done", result=None),
+    ],
+)
+def test_a_malformed_answer_is_a_protocol_error(leader, collector, answer):
+    leader.script = [answer, answer]
+    with pytest.raises(ProtocolError):
+        collector.collect(None, print)
+    with pytest.raises(ProtocolError):
+        collector.status()

@@ -1,0 +1,116 @@
+import json
+from dataclasses import asdict, replace
+
+import pytest
+
+from poplar.errors import InputError
+from poplar.local import plan as planning
+from poplar.local.plan import plan
+from poplar.local.timing import Speed
+from poplar.privacy.calibration import Privacy
+from poplar.queries.kinds import make_query
+from tests.protocol.parties import HISTOGRAM, Pair
+from tests.queries.runs import over
+
+
+def test_laplace_gives_the_papers_example():
+    figures = plan(over("1%", privacy=Privacy(1.22, 2**-40, "laplace")), 50_000_000)
+    noise = figures.cost.noise
+    assert (figures.bits, figures.threshold) == (256, 500_000)
+    assert (noise.queries, noise.query_epsilon, noise.error) == (25_600, 0.001, 60_000)
+    assert (noise.band, noise.refusal) == ((440_000, 560_000), None)
+    assert round(noise.accurate_clients, -3) == 50_000_000
+
+
+def test_the_default_needs_under_a_million_clients_for_the_same_accuracy():
+    query = over("1%", privacy=Privacy(1.22, 2**-40))
+    clients = plan(query, 50_000_000).cost.noise.accurate_clients
+    figures = plan(query, clients)
+    assert clients < 1_000_000
+    assert figures.cost.noise.error / figures.threshold <= 60_000 / 500_000
+
+
+@pytest.mark.parametrize("long_strings", [None, "coded"])
+def test_the_fewest_clients_are_the_fewest_that_a_collection_accepts(long_strings):
+    query = over("0.3%", privacy=Privacy(1, 1e-9), long_strings=long_strings)
+    noise = plan(query, 1000).cost.noise
+    assert f"{noise.fewest_clients:,} reports" in noise.refusal
+    query.check_batch(noise.fewest_clients)
+    with pytest.raises(InputError):
+        query.check_batch(noise.fewest_clients - 1)
+
+
+def test_no_number_of_clients_makes_up_for_a_fixed_threshold():
+    noise = plan(over(50, privacy=Privacy(1, 1e-9)), 10**6).cost.noise
+    assert noise.fewest_clients is noise.accurate_clients is None
+    assert f"a threshold of {noise.error + 1:,}" in noise.refusal
+
+
+def test_a_stride_trades_revealed_counts_for_round_trips_traffic_and_noise():
+    one, _, four = plan(over("1%", privacy=Privacy(1, 1e-9)), 10**6).strides
+    assert (one.round_trips, four.round_trips) == (513, 129)
+    assert four.traffic < one.traffic / 3.5
+    assert four.noise.error == pytest.approx(one.noise.error / 2, rel=0.01)
+    assert four.prefixes > 1.9 * one.prefixes
+
+
+def test_the_papers_job_has_about_50_000_evaluations_a_report():
+    cost = plan(over("0.1%"), 400_000).cost
+    assert cost.evaluations / 400_000 == pytest.approx(50_000, rel=0.05)
+    assert cost.widest == 2000
+    assert 0 < cost.seconds < cost.most_seconds
+    assert cost.memory < cost.most_memory
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        over("2%", encoding="hex", max_bytes=11),
+        over("2%", encoding="hex", max_bytes=11, stride=3),
+        over("2%", encoding="hex", max_bytes=500, long_strings="payload", stride=2),
+        make_query(candidates=tuple(f"{n:02x}" for n in range(50)), encoding="hex"),
+    ],
+    ids=["plain", "stride", "payload", "histogram"],
+)
+def test_the_plan_foretells_a_real_collection(query):
+    figures = plan(query, 500)
+    with Pair.of(query, list(planning._zipf(500, 88).elements())) as pair:
+        pair.finish()
+        outcome = pair["leader"].outcome
+    assert figures.report_size == sum(part.shape[1] for part in pair.reports[0])
+    assert figures.cost.round_trips == len(pair.transcript) // 2
+    assert figures.cost.traffic == pytest.approx(sum(map(len, pair.transcript)), rel=0.03)
+    assert figures.cost.evaluations == pytest.approx(outcome.evaluations, rel=0.25)
+    assert figures.cost.widest >= max(level.candidates for level in outcome.levels)
+
+
+@pytest.mark.parametrize("clients", [1, 10**12])
+@pytest.mark.parametrize(
+    "query",
+    [
+        over(1, encoding="hex", raw_bits=1),
+        over("100%", encoding="hex", raw_bits=65_536),
+        over(10**13),
+        over("1%", max_bytes=4 << 20, long_strings="payload"),
+        over("1%", max_bytes=512, long_strings="coded", privacy=Privacy(1, 1e-9, "laplace")),
+        replace(HISTOGRAM, privacy=Privacy(1, 1e-9)),
+    ],
+    ids=["1 bit", "most bits", "out of reach", "payload", "coded", "histogram"],
+)
+def test_extreme_plans_are_finite_and_ordered(query, clients):
+    figures = plan(query, clients)
+    json.dumps(asdict(figures), allow_nan=False)
+    for cost in figures.strides:
+        assert 0 < cost.seconds <= cost.most_seconds
+        assert 0 < cost.memory <= cost.most_memory
+
+
+@pytest.mark.parametrize("clients", [0, -1, 10**13])
+def test_an_impossible_number_of_clients_is_refused(clients):
+    with pytest.raises(InputError, match="number of clients"):
+        plan(over("1%"), clients)
+
+
+def test_a_speed_is_the_line_through_two_timings_and_never_falls():
+    assert Speed.fit((2, 14.0), (10, 30.0)) == Speed(10, 2)
+    assert Speed.fit((2, 40.0), (10, 30.0)).evaluation > 0

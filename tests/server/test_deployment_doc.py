@@ -1,0 +1,76 @@
+"""Runs the walk-through of docs/deployment.md, with a folder for each host and loopback ports."""
+
+import csv
+import json
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+from collections import Counter
+from contextlib import ExitStack
+
+import trustme
+
+from poplar.server import exchange, intake, listener
+from poplar.task import opening
+from tests.server.harness import HOST, PATIENCE, POPLAR, ROOT, free_port
+
+PAGE = (ROOT / "docs" / "deployment.md").read_text()
+SERVERS = ("leader.example.org", "helper.example.net")
+
+
+def test_the_walk_through_gives_the_plain_count(tmp_path):
+    blocks = re.findall(r"<!-- host: (\S+) -->\n```console\n(.*?)```", PAGE, re.DOTALL)
+    assert len(blocks) == PAGE.count("```console")
+    for host, _ in blocks:
+        shutil.copytree(ROOT / "examples", tmp_path / host / "examples")
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "roots.pem")
+    env = os.environ | {"SSL_CERT_FILE": str(tmp_path / "roots.pem"), "PYTHONPATH": str(ROOT)}
+    for host in SERVERS:
+        issued = authority.issue_cert(HOST)
+        issued.cert_chain_pems[0].write_to_path(tmp_path / host / "fullchain.pem")
+        issued.private_key_pem.write_to_path(tmp_path / host / "privkey.pem")
+
+    with ExitStack() as stack:
+        addresses = {host: f"{HOST}:{free_port(stack)}" for host in SERVERS}
+        servers = []
+        for host, block in blocks:
+            block = block.replace("0.0.0.0:8443", f"{host}:8443")
+            for name, address in addresses.items():
+                block = block.replace(f"{name}:8443", address)
+            for command, shown in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", block, re.MULTILINE):
+                program, *words = shlex.split(command)
+                here = {"cwd": tmp_path / host, "env": env, "text": True}
+                if program == "scp":
+                    shutil.copy(tmp_path / host / words[0], tmp_path / words[1].rstrip(":"))
+                elif words[0] == "serve":
+                    servers.append(subprocess.Popen([*POPLAR, *words], **here))
+                    stack.callback(servers[-1].wait)
+                    stack.callback(servers[-1].kill)
+                else:
+                    done = subprocess.run([*POPLAR, *words], capture_output=True, **here)
+                    assert done.returncode == 0, done.stderr
+                    assert done.stdout.startswith(shown)
+        for server in servers:
+            server.send_signal(signal.SIGTERM)
+        assert [server.wait(PATIENCE) for server in servers] == [0, 0]
+
+    with (ROOT / "examples" / "crashes.csv").open(newline="") as file:
+        plain = Counter(row["error"] for row in csv.DictReader(file))
+    found = {row["value"]: row["count"] for row in json.loads(done.stdout)["results"]}
+    assert found and found == {v: n for v, n in plain.items() if 20 * n >= plain.total()}
+
+
+def test_the_stated_limits_are_the_real_ones():
+    for limit, value in {
+        "Body of an upload": f"{exchange.MAX_REPORTS_BODY >> 20} MiB",
+        "Reports in an upload": f"{opening.MAX_REPORTS:,}",
+        "Upload bodies in memory at once": f"{intake.MAX_HELD >> 20} MiB",
+        "Open connections": f"{listener.MAX_CONNECTIONS:,}",
+        "A pause in a body": f"{exchange.IDLE:.0f} s",
+        "A body's speed": f"{exchange.MIN_RATE >> 10} KiB/s",
+    }.items():
+        assert f"{limit} | {value}" in PAGE

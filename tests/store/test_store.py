@@ -1,0 +1,229 @@
+import hashlib
+import os
+import random
+import shutil
+import sqlite3
+import stat
+from contextlib import closing
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from poplar.errors import InputError, ProtocolError
+from poplar.queries.kinds import make_query
+from poplar.queries.threshold import Threshold
+from poplar.store import records
+from poplar.store.records import DamageError
+from poplar.store.store import State, Store
+from poplar.task.opening import Accepted, sealed_size
+from poplar.task.task import Task
+
+QUERY = make_query(threshold=Threshold.parse(2), max_bytes=1)
+TASK = Task("https://leader.example", "https://helper.example", QUERY, bytes(32))
+
+
+def report(report_id=None):
+    public = os.urandom(TASK.scheme.public_share_size)
+    label = (report_id or os.urandom(16)) + hashlib.sha256(public).digest()
+    share = os.urandom(TASK.scheme.input_share_size)
+    return Accepted(label, public, share, os.urandom(sealed_size(TASK)))
+
+
+def opened(folder):
+    return closing(Store(folder, TASK, 0))
+
+
+def run_batch(store, members):
+    store.mark_forwarded(store.count)
+    return store.start(store.begin(), np.array(members), {})
+
+
+def contents(store):
+    """All that a count depends on."""
+    batch = store.current
+    return (
+        store.key.secret,
+        store.count,
+        store.forwarded,
+        store.batches,
+        store.labels(0, store.count),
+        store.append([reported._replace(label=reported.label[:-1] + b"?") for reported in KNOWN]),
+        store.journal(batch).get("step"),
+        np.hstack(store.source(batch).read(0, batch.reports)).tobytes(),
+    )
+
+
+KNOWN = [(r := report())._replace(label=r.label[:-1] + b"!") for _ in range(6)]
+
+
+def fill(store):
+    store.append(KNOWN[:4])
+    store.journal(run_batch(store, [0, 1, 3])).put("step", b"released")
+    store.append(KNOWN[4:])
+    return contents(store)
+
+
+def test_everything_survives_reopening(tmp_path):
+    with opened(tmp_path) as store:
+        before = fill(store)
+    with opened(tmp_path) as store:
+        assert contents(store) == before
+        ids, public, inputs = store.source(store.current).read(2, 3)
+        assert (ids.tobytes(), public.tobytes()) == (KNOWN[3].label[:16], KNOWN[3].public_share)
+        assert inputs.tobytes() == KNOWN[3].input_share
+        assert store.outgoing(4, 6)[2].tobytes() == KNOWN[4].sealed + KNOWN[5].sealed
+
+
+def test_an_id_is_stored_once_even_after_its_shares_are_gone(tmp_path):
+    first, later = report(), report()
+    twin = report(first.label[:16])
+    with opened(tmp_path) as store:
+        assert store.append([first, first, twin]) == [True, True, False]
+        batch = run_batch(store, [0])
+        store.journal(batch).put("step", b"a share of a count")
+        store.append([later])
+        store.end(replace(batch, state=State.DONE))
+    with opened(tmp_path) as store:
+        assert store.append([twin, first]) == [False, True]
+        assert (store.count, store.pending) == (2, 1)
+        assert store.any_used([first.label[:16]]) and not store.any_used([later.label[:16]])
+    everything = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert later.input_share in everything
+    for gone in (first.input_share, first.public_share, first.sealed, b"a share of a count"):
+        assert gone not in everything
+
+
+def test_a_refused_batch_gives_its_reports_back(tmp_path):
+    with opened(tmp_path) as store:
+        store.append(KNOWN[:2])
+        batch = store.begin()
+        store.append(KNOWN[2:])
+        assert (store.pending, store.forwardable) == (4, 2)
+        store.end(replace(batch, state=State.REFUSED))
+        assert (store.pending, store.forwardable) == (6, 6)
+        assert len(store.source(run_batch(store, range(6))).read(0, 6)[0]) == 6
+
+
+def test_the_journal_is_written_once(tmp_path):
+    with opened(tmp_path) as store:
+        fill(store)
+        journal = store.journal(store.current)
+        journal.put("step", b"released")
+        with pytest.raises(ProtocolError, match="already written"):
+            journal.put("step", b"another")
+        assert (journal.get("step"), journal.get("other")) == (b"released", None)
+
+
+def test_records_put_together_are_committed_when_the_block_ends_however_it_ends(tmp_path):
+    with opened(tmp_path) as store:
+        fill(store)
+        journal, on_disk = store.journal(store.current), store.journal(store.current)
+        with pytest.raises(ProtocolError), journal.together():
+            journal.put("first", b"")
+            assert (journal.get("first"), on_disk.get("first")) == (b"", None)
+            journal.put("first", b"changed")
+        assert on_disk.get("first") == b""
+
+
+def test_only_the_owner_can_read_the_folder(tmp_path):
+    (folder := tmp_path / "data").mkdir(0o755)
+    with opened(folder) as store:
+        fill(store)
+        for path in (folder, *folder.rglob("*")):
+            assert stat.S_IMODE(path.stat().st_mode) == (0o700 if path.is_dir() else 0o600), path
+
+
+def test_an_empty_folder_that_another_user_owns_will_do(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(Path, "chmod", refuse)
+    with opened(tmp_path) as store:
+        assert store.append(KNOWN) == [True] * 6
+
+
+def test_a_log_that_a_killed_process_left_is_synced_before_use(tmp_path, monkeypatch):
+    with opened(tmp_path / "data") as store:
+        fill(store)
+        killed = shutil.copytree(store.folder, tmp_path / "killed")
+    synced = []
+    monkeypatch.setattr(records, "_sync", lambda file: synced.append(os.fstat(file).st_ino))
+    with opened(killed):
+        assert (killed / "store.db-wal").stat().st_ino in synced
+
+
+def test_a_source_gives_any_range_across_slabs_and_gaps(tmp_path, monkeypatch):
+    with opened(tmp_path) as store:
+        store.append(KNOWN)
+        members = [5, 0, 1, 2, 4]
+        reports = store.source(run_batch(store, members))
+        monkeypatch.setattr("poplar.store.source._SLAB", 2 * reports.report_size)
+        for start, stop in combinations_with_replacement(range(6), 2):
+            wanted = (KNOWN[number] for number in members[start:stop])
+            assert np.hstack(reports.read(start, stop)).tobytes() == b"".join(
+                each.label[:16] + each.public_share + each.input_share for each in wanted
+            )
+
+
+def test_a_folder_serves_one_process_one_task_and_one_role(tmp_path):
+    with opened(tmp_path), pytest.raises(InputError, match="in use by another server"):
+        Store(tmp_path, TASK, 0)
+    with pytest.raises(InputError, match="belongs to this task's leader"):
+        Store(tmp_path, TASK, 1)
+    with pytest.raises(InputError, match="belongs to another task"):
+        Store(tmp_path, replace(TASK, min_batch=7), 0)
+    with pytest.raises(InputError, match="Not a directory"):
+        Store(tmp_path / "lock" / "data", TASK, 0)
+
+
+def test_a_later_format_is_refused_by_its_number(tmp_path):
+    Store(tmp_path, TASK, 0).close()
+    with closing(sqlite3.connect(tmp_path / "store.db")) as database:
+        database.execute("PRAGMA user_version = 2")
+    with pytest.raises(InputError, match="format version 2"):
+        Store(tmp_path, TASK, 0)
+
+
+def test_a_half_written_upload_is_dropped_at_the_next_start(tmp_path):
+    with opened(tmp_path) as store:
+        before = fill(store)
+    last = max((tmp_path / "shares").iterdir())
+    good = last.read_bytes()
+    last.write_bytes(good + os.urandom(100))
+    with opened(tmp_path) as store:
+        assert contents(store) == before
+    assert last.read_bytes() == good
+
+
+@pytest.mark.parametrize("crashed", [False, True], ids=["stopped", "crashed"])
+def test_damage_to_the_database_is_named_or_changes_nothing(tmp_path, crashed):
+    good, copy = tmp_path / "good", tmp_path / "copy"
+    with opened(tmp_path / "data") as store:
+        before = fill(store)
+        if crashed:
+            shutil.copytree(store.folder, good)
+    if not crashed:
+        good = store.folder
+    name = "store.db-wal" if crashed else "store.db"
+    data = (good / name).read_bytes()
+    draw = random.Random(7)
+    variants = [None, *(data[:size] for size in range(0, len(data), len(data) // 13))]
+    for at in draw.sample([at for at, byte in enumerate(data) if byte], 80):
+        variants.append(data[:at] + bytes([data[at] ^ 1 << draw.randrange(8)]) + data[at + 1 :])
+    named = 0
+    for variant in variants:
+        shutil.rmtree(copy, ignore_errors=True)
+        shutil.copytree(good, copy)
+        (copy / name).unlink()
+        if variant is not None:
+            (copy / name).write_bytes(variant)
+        try:
+            with opened(copy) as store:
+                assert contents(store) == before
+        except (DamageError, InputError) as error:
+            assert "store.db" in str(error)
+            named += 1
+    assert named > len(variants) // 2
