@@ -4,6 +4,7 @@ import ipaddress
 import random
 import re
 import ssl
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -13,6 +14,15 @@ from poplar.errors import InputError, PoplarError
 _CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[A-Za-z0-9+/=\s]+-----END CERTIFICATE-----")
 _URL = re.compile(r"[A-Za-z0-9._~:/\[\]!$&'()*+,;=%-]{1,2000}")  # RFC 3986, less "?", "#" and "@"
 _TOKEN = re.compile(r"[A-Za-z0-9._~+/-]+=*")  # RFC 6750, section 2.1
+
+
+# TLS ends at a proxy, which can damage a body. A body that comes with this header must match it.
+CHECKSUM_HEADER = "Poplar-CRC32"
+
+
+def checksum(body: bytes | memoryview) -> str:
+    """The value of CHECKSUM_HEADER for a body."""
+    return f"{zlib.crc32(body):08x}"
 
 
 class UnavailableError(PoplarError):
