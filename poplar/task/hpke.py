@@ -20,7 +20,7 @@ _SUITE = CipherSuite.new(*_ALGORITHMS)
 # By aggregator ID. The last two bytes are the roles: client (1) to leader (2) or helper (3).
 _INFO = (dap.VERSION + b" input share\x01\x02", dap.VERSION + b" input share\x01\x03")
 
-CLOCK_SKEW = 300  # seconds by which a client's clock may be ahead
+CLOCK_SKEW = 300  # seconds by which a client's clock may be ahead of the leader's
 
 
 class KeyPair:
@@ -80,7 +80,8 @@ def open_share(
     metadata, public_share, ciphertext = share
     if ciphertext.config_id != key.config.id:
         return ReportError.HPKE_DECRYPT_ERROR if agg_id else ReportError.OUTDATED_CONFIG
-    if metadata.time * task.time_precision > now + CLOCK_SKEW:
+    # The leader has acknowledged what the helper gets, so the helper's clock must not refuse it.
+    if agg_id == 0 and metadata.time * task.time_precision > now + CLOCK_SKEW:
         return ReportError.REPORT_TOO_EARLY
     # The draft defines no report extension, so any is an unrecognised one.
     if metadata.extensions or len(public_share) != task.scheme.public_share_size:

@@ -1,4 +1,4 @@
-"""The rules of every link: which URLs are allowed, how TLS is checked, and when to try again."""
+"""The rules of every link: which URLs are allowed, TLS, proxies, and when to try again."""
 
 import ipaddress
 import random
@@ -7,7 +7,8 @@ import ssl
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import quote, unquote, urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 from poplar.errors import InputError, PoplarError
 
@@ -41,22 +42,27 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def check_url(url: str, name: str, allow_http: bool) -> None:
-    """Refuse a base URL that is malformed, or that would carry tokens in the clear."""
+def _host(url: str) -> str | None:
+    """The host of a well-formed base URL."""
     try:
         parts = urlsplit(url)
         valid = _URL.fullmatch(url) and parts.scheme in ("http", "https") and parts.port != 0
         host = parts.hostname if valid else None
         (host or "").encode("idna")
     except ValueError:
-        host = None
-    if not host:
+        return None
+    return host
+
+
+def check_url(url: str, name: str, allow_http: bool) -> None:
+    """Refuse a base URL that is malformed, or that would carry tokens in the clear."""
+    if not (host := _host(url)):
         # The URL is not repeated: it may hold a password.
         raise InputError(
             f"the {name}'s URL must look like https://HOST[:PORT][/PATH], in ASCII, "
             "with no user name, query or fragment"
         )
-    if parts.scheme == "http" and not (allow_http or is_loopback(host)):
+    if urlsplit(url).scheme == "http" and not (allow_http or is_loopback(host)):
         raise InputError(
             f"the {name}'s URL {url} is plain HTTP and not on loopback: use https, or create "
             "the task with --allow-http if a proxy encrypts the link"
@@ -107,6 +113,36 @@ def server_context(certificate: Path, key: Path) -> ssl.SSLContext:
     except OSError as error:
         raise InputError(f"cannot read {certificate} or {key}: {error.strerror}") from None
     return context
+
+
+def proxy_for(url: str) -> str | None:
+    """The proxy that HTTPS_PROXY and NO_PROXY choose for a URL, as scheme://[user:password@]host.
+
+    It can hold a password, so messages name it through `route`. Plain HTTP never goes to a proxy,
+    which would see the token.
+    """
+    target, setting = urlsplit(url), getproxies().get("https", "").strip()
+    host = target.hostname or ""
+    if not setting or target.scheme != "https" or is_loopback(host):
+        return None
+    if proxy_bypass(f"{host}:{target.port or 443}"):
+        return None
+    scheme, _, rest = setting.partition("://") if "://" in setting else ("http", "", setting)
+    # A password often has a "/", "#" or "@" that should have been escaped.
+    credentials, _, address = rest.rpartition("@")
+    scheme, address = scheme.lower(), address.partition("/")[0]
+    if not _host(f"{scheme}://{address}"):
+        raise InputError("HTTPS_PROXY must look like http[s]://[USER:PASSWORD@]HOST[:PORT]")
+    if not credentials:
+        return f"{scheme}://{address}"
+    user, _, password = credentials.partition(":")
+    user, password = (quote(unquote(part), safe="", errors="replace") for part in (user, password))
+    return f"{scheme}://{user}:{password}@{address}"
+
+
+def route(url: str, proxy: str | None) -> str:
+    """How a message names a server's URL and the proxy on the way, without its credentials."""
+    return f"{url} through the proxy {urlsplit(proxy).netloc.rpartition('@')[2]}" if proxy else url
 
 
 def backoff(first: float = 0.1, longest: float = 5.0) -> Iterator[float]:

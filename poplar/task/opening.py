@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from poplar.queries.encodings import Rows
 from poplar.task import dap
@@ -57,13 +58,31 @@ def open_upload(task: Task, key: KeyPair, body: bytes) -> Opened:
     return _well_formed(task, opened)
 
 
-def encode_forward(ids: Rows, public: Rows, sealed: Rows) -> bytes:
-    """The helper's ReportShares, from what the leader stored."""
+def times_of(task: Task, sealed: Rows) -> NDArray[np.int64]:
+    """The stamps of stored reports, in POSIX seconds."""
+    stamps = np.ascontiguousarray(sealed[:, :8]).view(">u8")[:, 0]
+    latest = np.iinfo(np.int64).max // task.time_precision
+    units: NDArray[np.int64] = np.minimum(stamps, np.uint64(latest)).astype(np.int64)
+    return units * task.time_precision
+
+
+def encode_forward(
+    ids: Rows, public: Rows, sealed: Rows, void: NDArray[np.bool_] | None = None
+) -> bytes:
+    """The helper's ReportShares, from what the leader stored.
+
+    Where `void` is true, a void keeps the report's ID and place. Every release's helper refuses it
+    alone and stores nothing: no clock is behind its time of 0, and no public share is empty.
+    """
     shares = []
-    for report_id, public_share, rest in zip(ids, public, sealed, strict=True):
-        when, config_id, enc = _SEALED.unpack_from(rest.data)
-        ciphertext = Ciphertext(config_id, enc, rest.data[_SEALED.size :])
-        share = ReportShare(Metadata(report_id.tobytes(), when), public_share.data, ciphertext)
+    void = np.zeros(len(ids), bool) if void is None else void
+    for report_id, public_share, rest, is_void in zip(ids, public, sealed, void, strict=True):
+        if is_void:
+            share = ReportShare(Metadata(report_id.tobytes(), 0), b"", Ciphertext(0, b"\0", b"\0"))
+        else:
+            when, config_id, enc = _SEALED.unpack_from(rest.data)
+            ciphertext = Ciphertext(config_id, enc, rest.data[_SEALED.size :])
+            share = ReportShare(Metadata(report_id.tobytes(), when), public_share.data, ciphertext)
         shares.append(share.encode())
     return b"".join(shares)
 

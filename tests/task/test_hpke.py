@@ -93,6 +93,10 @@ def test_a_clock_may_be_five_minutes_ahead_and_no_more():
     assert opened(sealed(time=2**64 - 1)) is ReportError.REPORT_TOO_EARLY
 
 
+def test_the_helper_does_not_judge_a_reports_time():
+    assert opened(sealed(1, time=2**64 - 1), 1, now=0) == INPUT
+
+
 @pytest.mark.parametrize(
     "fault",
     [

@@ -84,10 +84,10 @@ def before_sealing(data):
         parts[which] = data.spoil(parts[which])
     public, *plain = parts
     report, start = sealed(metadata, public, plain), dap.encode_plaintext(INPUTS[0])[:6]
-    common = metadata == (NONCE, 1, b"") and public_fits(public, 2, SIZES)
+    common = not metadata.extensions and public_fits(public, 2, SIZES)
     good = [common and text.startswith(start) and fits(text[54:], SIZES) for text in plain]
     taken = accepted(open_upload(TASK, KEYS[0], report.encode()))
-    assert len(taken) == (good[0] and len(plain[1]) == len(plain[0]))
+    assert len(taken) == (good[0] and metadata.time == 1 and len(plain[1]) == len(plain[0]))
     if taken:
         assert taken[0].input_share == plain[0][6:]
         assert forwarded(taken[0]) == report.share(1).encode()
