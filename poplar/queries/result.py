@@ -1,20 +1,78 @@
-"""What a run or a collection found."""
+"""What a run or a collection found, and its JSON."""
 
-import math
-import re
+import sys
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Annotated, Any, NotRequired, Self, TypedDict
 
+from msgspec import Meta, Struct
+
+from poplar import _validation
 from poplar.crypto.core import backend
 from poplar.errors import DecodeError
 from poplar.queries.query import Query
 from poplar.queries.steps import Hit, LevelSummary, Outcome
 
-_PLAIN = ("reports", "rejected", "threshold", "bits", "backend", "evaluations")
+# Without noise, a lower threshold reveals strings that only a handful of clients hold.
+LOW_THRESHOLD = 10
+
+# The members that have the same name and value in a `Result` and in its JSON.
+_PLAIN = (
+    *("task", "batch", "closed", "reports", "rejected", "dropped"),
+    *("threshold", "bits", "backend", "evaluations", "long_strings"),
+)
 _MAX_NUMBER = 10**50  # Above any threshold, and far below where floats end.
-_SURROGATE = re.compile("[\ud800-\udfff]")
+
+# A result comes from another party, so these types allow only what every form can print.
+_Text = Annotated[str, Meta(pattern=r"\A[^\ud800-\udfff]*\Z")]
+_Time = Annotated[str, Meta(pattern=r"(?ai)\A\d{4}-\d\d-\d\dT[\d:.]{8,18}(Z|[+-]\d\d:\d\d)\Z")]
+_Natural = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+_Real = Annotated[float, Meta(ge=0, le=sys.float_info.max)]
+
+
+class _Row(Struct):
+    value: _Text
+    count: int
+    problem: _Text | None = None
+
+
+class _Guarantee(TypedDict):
+    epsilon: _Real
+    delta: _Real
+    noise: _Text
+    scale: _Real
+    error: int
+    band: NotRequired[Annotated[list[int], Meta(min_length=2, max_length=2)]]
+
+
+class _Document(Struct):
+    """A result's JSON. Unknown members are ignored, since a later version may add some."""
+
+    results: list[_Row]
+    reports: _Natural
+    rejected: _Natural
+    threshold: int | None
+    bits: _Natural
+    backend: _Text
+    evaluations: _Natural
+    seconds: dict[_Text, _Real]
+    long_strings: _Text | None
+    privacy: _Guarantee | None
+    levels: list[LevelSummary]
+    task: _Text | None = None
+    batch: _Natural | None = None
+    closed: _Time | None = None
+    dropped: _Natural = 0
+
+    def __post_init__(self) -> None:
+        # Thresholds and noise can pass 64 bits, which is as far as msgspec's own bounds go.
+        numbers = [self.threshold or 0, *(row.count for row in self.results)]
+        numbers += [number for level in self.levels for number in vars(level).values()]
+        if self.privacy is not None:
+            numbers += [self.privacy["error"], *self.privacy.get("band", [])]
+        if any(abs(number) >= _MAX_NUMBER for number in numbers):
+            raise ValueError("a number is out of range")
 
 
 @dataclass(frozen=True)
@@ -23,6 +81,10 @@ class Result:
 
     `counts` maps each string to its count. `hits` has the same rows, each with a `problem` if its
     value is only a stand-in. Under differential privacy, `guarantee` has the error bound.
+
+    A collected result names its `task`, its `batch`, and when that `closed`, in RFC 3339.
+    `reports` includes the `rejected` ones. The leader also acknowledged the `dropped` ones, which
+    are in no batch.
     """
 
     hits: list[Hit]
@@ -36,14 +98,36 @@ class Result:
     long_strings: str | None
     guarantee: dict[str, Any] | None
     levels: list[LevelSummary] = field(repr=False)
+    task: str | None = None
+    batch: int | None = None
+    closed: str | None = None
+    dropped: int = 0
 
     @cached_property
     def counts(self) -> dict[str, int]:
         return {hit.value: hit.count for hit in self.hits}
 
+    @property
+    def warnings(self) -> list[str]:
+        """What whoever reads this result should know about the clients' privacy."""
+        if self.task is None or self.guarantee or self.threshold is None:
+            return []
+        if self.threshold >= LOW_THRESHOLD:
+            return []
+        holders = "a single client" if self.threshold == 1 else f"only {self.threshold} clients"
+        return [
+            f"The threshold was {self.threshold} and there was no noise, so a string held by "
+            f"{holders} is revealed. Create a new task with a higher --threshold, with a higher "
+            "--min-batch if the threshold is a percentage, or with noise (--epsilon)."
+        ]
+
     @classmethod
-    def of(cls, query: Query, outcome: Outcome, seconds: Mapping[str, float]) -> Self:
-        threshold, mechanism = query.cutoff(outcome.reports), query.mechanism(outcome.reports)
+    def of(
+        cls, query: Query, outcome: Outcome, seconds: Mapping[str, float], basis: int | None = None
+    ) -> Self:
+        """The threshold and the noise follow from `basis` reports: by default, the outcome's."""
+        basis = outcome.reports if basis is None else basis
+        threshold, mechanism = query.cutoff(basis), query.mechanism(basis)
         return cls(
             hits=sorted(_distinct(outcome.hits), key=lambda hit: (-hit.count, hit.value)),
             reports=outcome.reports,
@@ -68,53 +152,24 @@ class Result:
             ],
             **{name: getattr(self, name) for name in _PLAIN},
             "seconds": dict(self.seconds),
-            "long_strings": self.long_strings,
             "privacy": self.guarantee,
             "levels": [asdict(level) for level in self.levels],
+            "warnings": self.warnings,
         }
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Read what `to_dict` wrote."""
-        try:
-            result = cls(
-                hits=[Hit(**row) for row in data["results"]],
-                seconds={name: float(value) for name, value in dict(data["seconds"]).items()},
-                long_strings=data["long_strings"],
-                guarantee=None if data["privacy"] is None else dict(data["privacy"]),
-                levels=[LevelSummary(**level) for level in data["levels"]],
-                **{name: data[name] for name in _PLAIN},
-            )
-        except (KeyError, TypeError, ValueError, OverflowError):
-            raise DecodeError("the result lacks a field, or has one of the wrong shape") from None
-        if not _well_typed(result):
-            raise DecodeError("the result has a field of the wrong type, or out of range")
-        return result
-
-
-def _well_typed(result: Result) -> bool:
-    """Whether every field can be printed: a result comes from another party."""
-    numbers = [result.reports, result.rejected, result.bits, result.evaluations]
-    numbers += [hit.count for hit in result.hits]
-    numbers += [number for level in result.levels for number in vars(level).values()]
-    numbers += [] if result.threshold is None else [result.threshold]
-    reals: list[Any] = [*result.seconds.values()]
-    optional = (result.long_strings, *(hit.problem for hit in result.hits))
-    texts: list[Any] = [result.backend, *result.seconds, *(hit.value for hit in result.hits)]
-    texts += [text for text in optional if text is not None]
-    if result.guarantee is not None:
-        noise = dict(result.guarantee)
-        band = noise.pop("band", [0, 0])
-        reals += [noise.pop(name, None) for name in ("epsilon", "delta", "scale")]
-        texts.append(noise.pop("noise", None))
-        if noise.keys() != {"error"} or type(band) is not list or len(band) != 2:
-            return False
-        numbers += [noise["error"], *band]
-    return (
-        all(type(n) is int and abs(n) < _MAX_NUMBER for n in numbers)
-        and all(type(x) is float and 0 <= x < math.inf for x in reals)
-        and all(type(t) is str and not _SURROGATE.search(t) for t in texts)
-    )
+        document = _validation.convert(
+            data, _Document, lambda cause: DecodeError(f"the result is malformed: {cause}")
+        )
+        return cls(
+            hits=[Hit(row.value, row.count, row.problem) for row in document.results],
+            seconds=document.seconds,
+            guarantee=None if document.privacy is None else dict(document.privacy),
+            levels=document.levels,
+            **{name: getattr(document, name) for name in _PLAIN},
+        )
 
 
 def _distinct(hits: list[Hit]) -> list[Hit]:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from poplar.cli.output import summary
-from poplar.cli.text import literal, shorten, visible
+from poplar.cli.text import literal, note, shorten, visible
 from poplar.errors import InputError
 
 if TYPE_CHECKING:
@@ -63,6 +63,8 @@ class Output:
             elif self.csv:
                 sys.stdout.buffer.writelines(f"{row}\n".encode() for row in _csv(result))
                 sys.stdout.buffer.flush()
+                for line in summary.account(result) + summary.warnings(result):
+                    note(line)
             else:
                 print_lines(_table(result))
 
@@ -139,6 +141,6 @@ def _table(result: "Result") -> Iterator[str]:
                 + (f"  (!) {visible(hit.problem)}" if hit.problem else "")
             )
         yield ""
-    yield from map(visible, summary.sentences(result))
+    yield from map(visible, summary.sentences(result) + summary.warnings(result))
     if shortened:
         yield "Values are shortened to fit; --json and --csv have them whole."

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from poplar.cli.output import summary
-from poplar.cli.text import literal, plural, shorten
+from poplar.cli.text import literal, plural, shorten, visible
 from poplar.errors import PoplarError
 
 if TYPE_CHECKING:
@@ -85,8 +85,10 @@ def _page(result: "Result", one_machine: bool) -> Iterator[str]:
     )
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     yield f"<title>{title} - Poplar</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>"
-    found, *details = map(escape, summary.sentences(result))
+    found, *details = (escape(visible(line)) for line in summary.sentences(result))
     yield f'<p>{found}</p>\n<p class="soft">{"<br>".join(details)}</p>'
+    for warning in summary.warnings(result):
+        yield f"<p><em>{escape(warning)}</em></p>"
     if one_machine:
         yield "<p><em>One machine played every part in this run, so it gave no privacy.</em></p>"
     if result.hits:

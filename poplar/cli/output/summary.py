@@ -1,4 +1,4 @@
-"""What the table and the web page both say about a result."""
+"""What every form of output says about a result, in words."""
 
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,27 @@ def share(count: int, result: "Result") -> str:
     return f"{count / max(1, result.reports):.2%}"
 
 
+def account(result: "Result") -> list[str]:
+    """Where a collected result comes from, and what became of every report."""
+    origin = [
+        *([f"task {result.task}"] if result.task is not None else []),
+        *([f"batch {result.batch}"] if result.batch is not None else []),
+        *([f"closed {result.closed}"] if result.closed is not None else []),
+    ]
+    if not origin and not result.dropped:
+        return []
+    return [
+        *([f"From {', '.join(origin)}."] if origin else []),
+        f"{plural(result.reports + result.dropped, 'report')} acknowledged: "
+        f"{result.reports - result.rejected:,} counted, {result.rejected:,} rejected, "
+        f"{result.dropped:,} dropped.",
+    ]
+
+
+def warnings(result: "Result") -> list[str]:
+    return [f"Warning: {warning}" for warning in result.warnings]
+
+
 def sentences(result: "Result") -> list[str]:
     reports = plural(result.reports, "report")
     if result.threshold is None:
@@ -19,7 +40,7 @@ def sentences(result: "Result") -> list[str]:
     else:
         strings = plural(len(result.hits), "string") if result.hits else "No string"
         found = f"{strings} reached the threshold of {result.threshold:,} in {reports}"
-    lines = [f"{found}; {result.rejected:,} rejected."]
+    lines = [f"{found}; {result.rejected:,} rejected.", *account(result)]
     if noise := result.guarantee:
         lines.append(
             f"Differential privacy: epsilon {noise['epsilon']:g}, delta {noise['delta']:.3g}, "

@@ -105,6 +105,39 @@ def test_no_result_is_said_in_words(capsys, page):
     assert capsys.readouterr().out.startswith("No string reached the threshold of 20")
 
 
+@pytest.fixture(params=["table", "csv", "page"])
+def words(request, capsys, page):
+    """What one form of output says about a result. CSV says it on standard error."""
+
+    def words(shown):
+        if request.param == "page":
+            return "".join(page(shown).text)
+        Output(csv=request.param == "csv").show(shown)
+        out, err = capsys.readouterr()
+        if request.param == "csv":
+            assert out == "value,count\noak,20\n"
+        return err if request.param == "csv" else out
+
+    return words
+
+
+def test_a_collected_result_names_its_origin_and_accounts_for_every_report(words):
+    origin = {"task": "abc", "batch": 7, "closed": "2026-03-01T12:00:00Z"}
+    text = words(result([Hit("oak", 20)], dropped=30, **origin))
+    assert "From task abc, batch 7, closed 2026-03-01T12:00:00Z." in text
+    assert "230 reports acknowledged: 197 counted, 3 rejected, 30 dropped." in text
+    assert "Warning" not in text
+
+
+def test_a_low_threshold_is_warned_of_with_the_remedy(words):
+    text = words(result([Hit("oak", 20)], task="abc", threshold=9))
+    assert "Warning: The threshold was 9" in text and "--min-batch" in text
+
+
+def test_a_hostile_task_id_stays_text(words):
+    assert r"task \x1b[2J<b>." in words(result([Hit("oak", 20)], task="\x1b[2J<b>"))
+
+
 def test_hostile_strings_stay_text_in_the_table(capsys):
     Output().show(of(HOSTILE))
     lines = capsys.readouterr().out.split("\n")
