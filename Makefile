@@ -8,14 +8,25 @@ INSTALL := PYTHONWARNINGS='ignore:Editable installation' $(PIP) install --editab
 CORE := $(shell find csrc -name '*.[ch]') poplar/crypto/_build.py setup.py
 C_FILES = $(shell find csrc bench tests -name '*.[ch]' -not -path '*/target/*')
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wvla -Wundef -Werror
+PYTEST = -m pytest -q -n 2 --dist loadfile $(PYTEST_FLAGS)
 
-.PHONY: demo test lint format bench interop clean
+.PHONY: demo test coverage simulate lint format bench interop clean
 
 demo: $(VENV)/.base
 	$(BIN)/poplar demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(PYTEST_FLAGS)
+	$(BIN)/python $(PYTEST)
+
+coverage: $(VENV)/.coverage
+	rm -rf build/coverage
+	$(BIN)/coverage run $(PYTEST)
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
+	$(BIN)/coverage html
+
+simulate: $(VENV)/.test
+	$(BIN)/python -m tests.simulation --runs 10000
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check
@@ -56,6 +67,10 @@ $(VENV)/.test: $(VENV)/.python pyproject.toml $(CORE)
 
 $(VENV)/.lint: $(VENV)/.test
 	$(PIP) install --group lint
+	@touch $@
+
+$(VENV)/.coverage: $(VENV)/.test
+	$(PIP) install --group coverage
 	@touch $@
 
 -include tests/core/checks.mk tests/fuzz/fuzz.mk tests/packaging/package.mk
