@@ -26,7 +26,7 @@ coverage: $(VENV)/.coverage
 	$(BIN)/coverage html
 
 simulate: $(VENV)/.test
-	$(BIN)/python -m tests.simulation --runs 10000
+	$(BIN)/python -m tests.simulation --runs 10000 --processes 2
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check
