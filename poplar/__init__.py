@@ -5,6 +5,7 @@ The public interface is the names below and the modules `field`, `idpf`, `dpf`, 
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from poplar.errors import DecodeError, InputError, PoplarError, ProtocolError, VerificationError
@@ -31,6 +32,13 @@ __all__ = [
     "heavy_hitters",
     "histogram",
 ]
+
+# Python prefers the current folder, so a checkout hides the Poplar that was installed from it.
+if find_spec("poplar.crypto._native") is None:
+    raise ImportError(
+        f"{__path__[0]} is source code without the compiled core: run Python from another folder "
+        "to use an installed Poplar, or run `pip install --editable .` in the checkout"
+    )
 
 # Loaded on first use, so that `poplar --help` waits for neither NumPy nor the network stack.
 _HOMES = {
