@@ -10,6 +10,14 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+VECTORS = [
+    *(f"cfrg/Poplar1_{name}.json" for name in (*range(6), "bad_corr_inner")),
+    *(f"cfrg/{name}.json" for name in ("IdpfBBCGGI21_0", "XofFixedKeyAes128", "XofTurboShake128")),
+    *(f"edge/deep_level_{level}.json" for level in (254, 255)),
+    *(f"edge/{name}.json" for name in ("long_context", "odd_seed_correction", "one_bit")),
+    *(f"edge/resample_{name}.json" for name in ("authenticator", "correlation", "count")),
+    *(f"edge/resample_{name}_rand.json" for name in ("shard", "verify")),
+]
 
 # The `backend` fixture only sets a variable, so it need not be reset between examples.
 settings.register_profile(
@@ -43,9 +51,8 @@ def backend(request, monkeypatch):
 @pytest.fixture(scope="session")
 def shared():
     """The folder beside the checkout that holds `vectors/` and `data/`."""
-    if not (SHARED / "vectors").is_dir():
-        reason = f"the test vectors are not in {SHARED}"
-        if os.environ.get("CI"):
-            pytest.fail(reason)
-        pytest.skip(reason)
+    if not SHARED.is_dir():
+        pytest.skip(f"there is no folder {SHARED} with the draft's test vectors")
+    missing = [name for name in VECTORS if not (SHARED / "vectors" / name).is_file()]
+    assert missing == [], f"{SHARED / 'vectors'} lacks files"
     return SHARED

@@ -16,6 +16,8 @@ from poplar.queries.threshold import Threshold
 from poplar.task import dap, hpke
 from tests.client.scripted import Pair
 from tests.interop.prio import Peer, PeerError
+from tests.known.answers import ANSWERS
+from tests.model.tree import pack
 from tests.server.harness import Deployment
 
 CTX = b"interop"
@@ -48,6 +50,40 @@ def described(task):
         "min_batch_size": task.min_batch,
         "bits": task.scheme.bits,
     }
+
+
+@pytest.mark.parametrize("agg_id", [0, 1])
+@pytest.mark.parametrize("case", ANSWERS.values(), ids=ANSWERS)
+def test_prio_gives_the_known_answers(prio, case, agg_id):
+    reports, scheme = case["reports"], {"bits": case["bits"], "ctx": case["ctx"]}
+    shares = []
+    for report in reports:
+        nonce, public, inputs = report["nonce"], report["public_share"], report["input_shares"]
+        if report["measurement"] is not None:
+            measurement = pack(report["measurement"])
+            made = prio.shard(**scheme, measurement=measurement, nonce=nonce, rand=report["rand"])
+            assert list(map(unhex, made)) == [public, *inputs]
+        shares.append({"nonce": nonce, "public_share": public, "input_share": inputs[agg_id]})
+
+    def verify(places):
+        """prio's aggregate share of these reports, and the nonces of those that it rejects."""
+        first, second = (
+            [b"".join(reports[i]["verifier_shares"][turn][side] for i in places) for side in (0, 1)]
+            for turn in (0, 1)
+        )
+        chosen = [shares[i] for i in places]
+        prio.start(**scheme, agg_id=agg_id, verify_key=case["verify_key"], shares=chosen)
+        assert unhex(prio.sketch(param=case["agg_param"])) == first[agg_id]
+        assert unhex(prio.check(peer=first[1 - agg_id])) == second[agg_id]
+        share, rejected = prio.finish(peer=second[1 - agg_id])
+        return unhex(share), list(map(unhex, rejected))
+
+    for place, report in enumerate(reports):
+        if report["out_shares"]:
+            assert verify([place]) == (report["out_shares"][agg_id], [])
+    rejected = [report["nonce"] for report in reports if not report["out_shares"]]
+    assert verify(range(len(reports))) == (case["agg_shares"][agg_id], rejected)
+    assert prio.unshard(peer=case["agg_shares"][1 - agg_id]) == case["agg_result"]
 
 
 @pytest.mark.parametrize("bits", [1, 2, 7, 8, 9, 64, 255, 256, 1000])
