@@ -10,8 +10,9 @@ from poplar.task.files import Location, load_task
 class Client:
     """Reports strings to the task in the file `task`, which is a task.toml.
 
-    `token` is the upload token, for a task that has one. `timeout` is for how many seconds a
-    request is repeated while a server cannot be reached or is busy. Repeats never count twice.
+    `token` is the upload token, for a task that has one. A call gives up after `timeout` seconds
+    without progress, and with 0 after one attempt. Until then it repeats a request that failed,
+    and repeats never count twice.
 
     Calls block and need no event loop; in a coroutine, `asyncio.to_thread` keeps the loop free.
     Threads and forked processes may share a client.

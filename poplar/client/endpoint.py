@@ -1,25 +1,36 @@
 """Blocking requests to one aggregator, repeated while it is away."""
 
-import http.client
 import re
 import ssl
 import time
-import urllib.error
-import urllib.request
 from collections.abc import Callable
-from urllib.parse import urlsplit
+from http.client import HTTPException
+from typing import Any, TypeAlias, TypeVar, overload
+from urllib.parse import unquote, urlsplit
 
-from poplar.errors import PoplarError, ProtocolError
+from urllib3.connection import HTTPConnection, HTTPSConnection, ProxyConfig
+from urllib3.exceptions import HTTPError
+from urllib3.util import make_headers, parse_url
+
+from poplar.client.attempt import Answer, Attempt, Request
+from poplar.errors import DecodeError, PoplarError, ProtocolError
+from poplar.task import links
 from poplar.task.dap import Problem
-from poplar.task.links import (
-    UnavailableError,
-    backoff,
-    check_token,
-    client_context,
-    is_loopback,
-    is_transient,
-    join,
-)
+from poplar.task.links import UnavailableError
+
+T = TypeVar("T")
+Waiting: TypeAlias = Callable[[UnavailableError], None]
+
+# Seconds of silence that an attempt is allowed: when it is the only one, at least, and at most.
+_ONLY_ATTEMPT, _SHORTEST, _LONGEST = 5.0, 0.5, 60.0
+
+
+class BrokenAnswerError(UnavailableError, ProtocolError):
+    """An answer was damaged on its way, or is not of this protocol."""
+
+
+class HungUpError(UnavailableError):
+    """The connection was closed on a request, without an answer."""
 
 
 class Endpoint:
@@ -30,20 +41,43 @@ class Endpoint:
     """
 
     def __init__(self, name: str, url: str, ca: str | None, token: str | None = None) -> None:
-        self.name = f"the {name} at {url}"
-        self._url = url
-        self._headers = {"User-Agent": "poplar"}
+        self._url = urlsplit(url)
+        self._proxy = links.proxy_for(url)
+        self.name = f"the {name} at {links.route(url, self._proxy)}"
+        self._tls = links.client_context(ca) if self._url.scheme == "https" else None
+        # Servers let an aggregator's key be cached for a day, and an old key loses reports.
+        self._headers = {"User-Agent": "poplar", "Cache-Control": "no-cache"}
         if token is not None:
-            check_token(token, "the token")
-            self._headers["Authorization"] = f"Bearer {token}"
-        self._opener = urllib.request.OpenerDirector()
-        parts = urlsplit(url)
-        if parts.scheme == "http":
-            self._opener.add_handler(urllib.request.HTTPHandler())
-        else:
-            self._opener.add_handler(urllib.request.HTTPSHandler(context=client_context(ca)))
-            if not is_loopback(parts.hostname or ""):
-                self._opener.add_handler(urllib.request.ProxyHandler())  # HTTPS_PROXY, NO_PROXY
+            self._headers["Authorization"] = f"Bearer {links.bearer_token(token, 'the token')}"
+
+    @overload
+    def request(
+        self,
+        method: str,
+        path: str,
+        body: bytes | None = None,
+        media_type: str | None = None,
+        *,
+        patience: float,
+        limit: int,
+        waiting: Waiting | None = None,
+        thinking: float = 0,
+    ) -> bytes: ...
+
+    @overload
+    def request(
+        self,
+        method: str,
+        path: str,
+        body: bytes | None = None,
+        media_type: str | None = None,
+        *,
+        patience: float,
+        limit: int,
+        waiting: Waiting | None = None,
+        thinking: float = 0,
+        parse: Callable[[bytes], T],
+    ) -> T: ...
 
     def request(
         self,
@@ -54,64 +88,109 @@ class Endpoint:
         *,
         patience: float,
         limit: int,
-        waiting: Callable[[UnavailableError], None] | None = None,
-    ) -> bytes:
-        """The body of the answer, at most `limit` bytes. A refusal raises Problem.
+        waiting: Waiting | None = None,
+        thinking: float = 0,
+        parse: Callable[[bytes], Any] = bytes,
+    ) -> Any:
+        """What `parse` makes of the answer's body, of at most `limit` bytes.
 
-        Sends the same bytes again, with back-off, until `patience` seconds have passed; then raises
-        UnavailableError. `waiting` hears of each failed attempt that will be repeated.
+        A refusal raises Problem. Other failures send the same bytes again, with back-off, and
+        raise UnavailableError after `patience` seconds without progress; 0 means one attempt.
+        An answer has failed too if `parse` raises DecodeError or ProtocolError.
+
+        `thinking` is how long the server may take by design before it answers. `waiting` hears
+        of each failure that is about to be repeated, and may raise to prevent that.
         """
         headers = self._headers | ({"Content-Type": media_type} if media_type else {})
-        deadline = time.monotonic() + patience
-        delays = backoff()
+        if body:
+            headers[links.CHECKSUM_HEADER] = links.checksum(body)
+        request = Request(method, links.join(self._url.path, path), headers, body)
+        delays = links.backoff()
+        deadline, left = None, patience or _ONLY_ATTEMPT
         while True:
-            request = urllib.request.Request(join(self._url, path), body, headers, method=method)
+            attempt = Attempt(self._connection(), min(max(left, _SHORTEST), _LONGEST), thinking)
             try:
-                return self._attempt(request, min(max(deadline - time.monotonic(), 5), 60), limit)
+                return self._read(self._run(attempt, request, limit), limit, parse)
             except UnavailableError as error:
+                # Only the first attempt moves the deadline, or endless failures would never end.
+                deadline = deadline or attempt.progressed + patience
                 left = deadline - time.monotonic()
                 if left <= 0 or error.retry_after > left:
                     raise
                 if waiting:
                     waiting(error)
                 time.sleep(min(error.retry_after + next(delays), left))
+                left = deadline - time.monotonic()
 
-    def _attempt(self, request: urllib.request.Request, timeout: float, limit: int) -> bytes:
+    def _connection(self) -> HTTPConnection:
+        host, port = self._url.hostname or "", self._url.port
+        if self._tls is None:
+            return HTTPConnection(host, port or 80)
+        if self._proxy is None:
+            return HTTPSConnection(host, port or 443, ssl_context=self._tls)
+        proxy = urlsplit(self._proxy)
+        secure = proxy.scheme == "https"
+        connection = HTTPSConnection(
+            proxy.hostname or "",
+            proxy.port or (443 if secure else 80),
+            ssl_context=self._tls,
+            proxy=parse_url(self._proxy)._replace(auth=None),
+            proxy_config=ProxyConfig(
+                links.client_context(None) if secure else None, False, None, None
+            ),
+        )
+        login = unquote(proxy.netloc.rpartition("@")[0], "latin-1")
+        headers = make_headers(proxy_basic_auth=login or None)
+        connection.set_tunnel(host, port or 443, headers, proxy.scheme)
+        return connection
+
+    def _run(self, attempt: Attempt, request: Request, limit: int) -> Answer:
         try:
-            with self._opener.open(request, timeout=timeout) as response:
-                status = response.status
-                if status >= 300:
-                    limit = 1 << 16
-                body = bytearray()
-                while len(body) <= limit and (part := response.read(1 << 16)):
-                    body += part
-                # read(n) takes a connection that closes early for the end of the body.
-                if len(body) <= limit and response.length:
-                    raise http.client.IncompleteRead(b"")
-                retry_after = response.headers.get("Retry-After", "")
-        except (OSError, http.client.HTTPException) as error:
-            raise self._failure(error) from None
-        if 200 <= status < 300:
-            if len(body) > limit:
-                raise ProtocolError(f"{self.name} sent an answer of more than {limit:,} bytes")
-            return bytes(body)
-        if status < 400:
-            raise ProtocolError(f"{self.name} redirects (HTTP {status}): a task needs final URLs")
-        problem = Problem.decode(status, bytes(body))
-        if is_transient(status):
-            seconds = int(retry_after) if re.fullmatch("[0-9]{1,9}", retry_after) else 0
-            raise UnavailableError(f"{self.name} is unavailable: {problem}", seconds)
-        raise Problem(status, f"{self.name} refused: {problem}", problem.type)
+            return attempt.run(request, limit)
+        except (OSError, HTTPException, HTTPError, ValueError) as error:
+            if not attempt.connected:
+                raise self._unreachable(error.__cause__ or error) from None
+            if isinstance(error, TimeoutError):
+                raise UnavailableError(f"{self.name} did not answer in time") from None
+            kind = UnavailableError if attempt.answered else HungUpError
+            raise kind(f"{self.name} broke off its answer") from None
 
-    def _failure(self, error: Exception) -> PoplarError:
-        cause = error.reason if isinstance(error, urllib.error.URLError) else error
+    def _unreachable(self, cause: BaseException) -> PoplarError:
+        """Quotes only the system's own words: a library's can repeat a proxy's password."""
         if isinstance(cause, ssl.SSLCertVerificationError):
             return ProtocolError(
                 f"the certificate of {self.name} is not trusted: {cause.verify_message}"
             )
         if isinstance(cause, ssl.SSLError) and cause.reason == "WRONG_VERSION_NUMBER":
             return ProtocolError(f"{self.name} does not speak TLS")
-        if isinstance(cause, http.client.HTTPException):
-            return UnavailableError(f"{self.name} broke off its answer")
-        reason = getattr(cause, "strerror", None) or cause
+        reason = getattr(cause, "strerror", None) or "the connection failed"
+        if isinstance(cause, TimeoutError):
+            reason = "timed out"
+        elif tunnel := re.match("Tunnel connection failed: ([0-9]{3})", str(cause)):
+            reason = f"the proxy answered HTTP {tunnel[1]}"
+            if not links.is_transient(int(tunnel[1])):
+                return ProtocolError(f"cannot reach {self.name}: {reason}; check HTTPS_PROXY")
         return UnavailableError(f"cannot reach {self.name}: {reason}")
+
+    def _read(self, answer: Answer, limit: int, parse: Callable[[bytes], T]) -> T:
+        status, headers, body = answer
+        succeeded = 200 <= status < 300
+        if succeeded and len(body) > limit:
+            raise BrokenAnswerError(f"{self.name} sent an answer of more than {limit:,} bytes")
+        if (claimed := headers.get(links.CHECKSUM_HEADER)) and claimed != links.checksum(body):
+            raise BrokenAnswerError(f"the answer of {self.name} was damaged on its way")
+        if succeeded:
+            try:
+                return parse(body)
+            except (DecodeError, ProtocolError) as error:
+                raise BrokenAnswerError(
+                    f"{self.name} did not answer as an aggregator: {error}"
+                ) from None
+        if status < 400:
+            raise ProtocolError(f"{self.name} redirects (HTTP {status}): a task needs final URLs")
+        problem = Problem.decode(status, body)
+        if links.is_transient(status):
+            retry_after = headers.get("Retry-After", "")
+            seconds = int(retry_after) if re.fullmatch("[0-9]{1,9}", retry_after) else 0
+            raise UnavailableError(f"{self.name} is unavailable: {problem}", seconds)
+        raise Problem(status, f"{self.name} refused: {problem}", problem.type)

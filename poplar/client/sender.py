@@ -1,5 +1,6 @@
 """The client's side of DAP's upload: fetch the keys, shard, seal, send, read the errors."""
 
+import math
 import os
 import time
 from collections.abc import Iterable, Sequence
@@ -7,17 +8,23 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from poplar.client.endpoint import Endpoint
-from poplar.errors import DecodeError, InputError, ProtocolError
+from poplar.client.endpoint import Endpoint, HungUpError
+from poplar.client.keys import KeyCache
+from poplar.errors import InputError, ProtocolError
 from poplar.task import dap, hpke
-from poplar.task.dap import HpkeConfig, Metadata, Report, ReportError
+from poplar.task.dap import HpkeConfig, Metadata, Problem, Report, ReportError
 from poplar.task.links import UnavailableError
 from poplar.task.task import Task
 
 Keys: TypeAlias = tuple[HpkeConfig, HpkeConfig]
 
 _BODY_SIZE = 4 << 20
-_KEY_LIFETIME = 600  # seconds; short, since nobody tells a client that the helper's key changed
+_SMALL_BODY = 64 << 10  # No proxy's limit is lower, so its size is not why a request was cut off.
+_SECONDS_PER_REPORT = 0.001  # that the leader may take to open and store an upload
+
+# Seconds for which a key is used without asking again. The leader refuses a report under an old key
+# of its own. But it acknowledges one under an old key of the helper, and that report is lost.
+_LEADER_KEY_LIFETIME, _HELPER_KEY_LIFETIME = 600, 2
 
 # One new key in 256 has the old one's ID, and then the leader merely fails to decrypt.
 _STALE = (ReportError.OUTDATED_CONFIG, ReportError.HPKE_DECRYPT_ERROR)
@@ -45,41 +52,19 @@ class Sender:
         self.task = task
         self.token = token
         self.timeout = timeout
-        size = task.scheme.public_share_size + 2 * task.scheme.input_share_size + 200
-        self.chunk = max(1, min(1024, _BODY_SIZE // size))  # reports to a request
+        self.chunk = max(1, min(1024, _BODY_SIZE // task.report_size))  # reports made at a time
+        self._per_request = self.chunk  # fewer, once a proxy has refused that many
         self._uploads = Endpoint("leader", task.leader, task.ca, token)
-        # Each key comes from its owner: a leader that named the helper's could read both shares.
-        self._owners = (
-            Endpoint("leader", task.leader, task.ca),
-            Endpoint("helper", task.helper, task.ca),
-        )
-        self._keys = keys
-        self._fetched = time.time()
+        leader, helper = keys or (None, None)
+        self._leader_key = KeyCache(Endpoint("leader", task.leader, task.ca), timeout, leader)
+        self._helper_key = KeyCache(Endpoint("helper", task.helper, task.ca), timeout, helper)
 
     def keys(self) -> Keys:
-        """The leader's and the helper's keys. While an aggregator is down, its last key serves."""
-        keys = self._keys
-        if keys is None:
-            keys = self._fetch(0, None), self._fetch(1, None)
-        elif abs(time.time() - self._fetched) > _KEY_LIFETIME:
-            keys = self._fetch(0, keys[0]), self._fetch(1, keys[1])
-        else:
-            return keys
-        self._keys, self._fetched = keys, time.time()
-        return keys
+        """The leader's and the helper's keys."""
+        return self._keys(_LEADER_KEY_LIFETIME)
 
-    def _fetch(self, agg_id: int, last: HpkeConfig | None) -> HpkeConfig:
-        owner = self._owners[agg_id]
-        try:
-            patience = 0 if last else self.timeout
-            body = owner.request("GET", "hpke_config", patience=patience, limit=2 + 0xFFFF)
-            return hpke.choose(dap.decode_configs(body))
-        except UnavailableError:
-            if last is None:
-                raise
-            return last
-        except DecodeError as error:
-            raise ProtocolError(f"{owner.name} did not answer as an aggregator: {error}") from None
+    def _keys(self, leader_lifetime: float) -> Keys:
+        return self._leader_key.get(leader_lifetime), self._helper_key.get(_HELPER_KEY_LIFETIME)
 
     def report(self, *values: str) -> bytes:
         """An encoded report for each valid string, joined."""
@@ -88,25 +73,24 @@ class Sender:
 
     def send(self, values: Sequence[str], ids: bytes | None = None) -> None:
         """Upload at most `chunk` valid strings, under these IDs (joined) or else fresh ones."""
-        keys = self.keys()
         shares = self._shard(values, ids)
-        errors = self._post(self._seal(shares, keys))
+        errors = self._post(self._seal(shares, self._keys(math.inf)))
         if stale := [s for s in shares if errors.get(s.metadata.id) in _STALE]:
             # DAP suggests a fresh report. But an earlier attempt may have been stored under the old
             # key with its answer lost, so the ID and the shares stay, and only the seal is new.
-            self._fetched = 0
+            self._helper_key.expire()
+            keys = self._leader_key.fetch(), self._helper_key.get(_HELPER_KEY_LIFETIME)
             errors = {key: error for key, error in errors.items() if error not in _STALE}
-            errors |= self._post(self._seal(stale, self.keys()))
+            errors |= self._post(self._seal(stale, keys))
         self._check(errors, len(shares))
 
     def upload(self, data: bytes) -> None:
         """Upload encoded reports."""
         reports = dap.decode_reports(data)
-        errors: dict[bytes, ReportError] = {}
-        for start in range(0, len(reports), self.chunk):
-            errors |= self._post(reports[start : start + self.chunk])
+        errors = self._post(reports)
         if any(error in _STALE for error in errors.values()):
-            self._fetched = 0
+            self._leader_key.expire()
+            self._helper_key.expire()
         self._check(errors, len(reports))
 
     def _shard(self, values: Sequence[str], ids: bytes | None) -> list[_Shares]:
@@ -132,22 +116,49 @@ class Sender:
         return reports
 
     def _post(self, reports: Sequence[Report]) -> dict[bytes, ReportError]:
-        """The errors by report ID. A replay is none: it means that an earlier attempt arrived."""
-        answer = self._uploads.request(
-            "POST",
-            f"tasks/{self.task.name}/reports",
-            b"".join(report.encode() for report in reports),
-            dap.UPLOAD_TYPE,
-            patience=self.timeout,
-            limit=17 * len(reports),
-        )
+        """The errors by report ID. Requests are halved until they pass every proxy's limit."""
+        errors: dict[bytes, ReportError] = {}
+        start = 0
+        while part := reports[start : start + self._per_request]:
+            if (refused := self._request(part)) is None:
+                self._per_request = len(part) // 2
+            else:
+                errors |= refused
+                start += len(part)
+        return errors
+
+    def _request(self, reports: Sequence[Report]) -> dict[bytes, ReportError] | None:
+        """The errors of one request, or None if it should be tried with fewer reports."""
+        body = b"".join(report.encode() for report in reports)
+        # A proxy that closes the connection on a large body can take its own refusal with it.
+        may_be_too_large = len(reports) > 1 and len(body) > _SMALL_BODY
+
+        def waiting(error: UnavailableError) -> None:
+            if may_be_too_large and isinstance(error, HungUpError):
+                raise error
+
         try:
-            errors = dap.decode_errors(answer)
-        except DecodeError as error:
-            raise ProtocolError(f"{self._uploads.name} answered wrongly: {error}") from None
-        if not {key for key, _ in errors} <= {report.metadata.id for report in reports}:
-            raise ProtocolError(f"{self._uploads.name} answered about reports that were not sent")
-        return {key: error for key, error in errors if error is not ReportError.REPORT_REPLAYED}
+            return self._uploads.request(
+                "POST",
+                f"tasks/{self.task.name}/reports",
+                body,
+                dap.UPLOAD_TYPE,
+                patience=self.timeout,
+                limit=17 * len(reports),
+                waiting=waiting,
+                thinking=_SECONDS_PER_REPORT * len(reports),
+                parse=lambda answer: _read_errors(answer, reports),
+            )
+        except HungUpError:
+            if not may_be_too_large:
+                raise
+        except Problem as problem:
+            if problem.status != 413:
+                raise
+            if len(reports) == 1:
+                remedy = f"any proxy on the way must allow one report, of {len(body):,} bytes"
+                raise Problem(413, f"{problem}; {remedy}", problem.type) from None
+        return None
 
     def _check(self, errors: dict[bytes, ReportError], count: int) -> None:
         if errors:
@@ -155,3 +166,11 @@ class Sender:
             which = "the report" if count == 1 else f"{len(errors):,} of {count:,} reports"
             hint = f" ({_HINTS[error]})" if error in _HINTS else ""
             raise ProtocolError(f"{self._uploads.name} refused {which}: {error.name.lower()}{hint}")
+
+
+def _read_errors(answer: bytes, reports: Sequence[Report]) -> dict[bytes, ReportError]:
+    """A replay is no error: it means that an earlier attempt arrived."""
+    errors = dap.decode_errors(answer)
+    if not {key for key, _ in errors} <= {report.metadata.id for report in reports}:
+        raise ProtocolError("it named reports that were not sent")
+    return {key: error for key, error in errors if error is not ReportError.REPORT_REPLAYED}

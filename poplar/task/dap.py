@@ -6,10 +6,9 @@ Decoders accept exactly one encoding, and return views into their input for the 
 import base64
 import json
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from enum import IntEnum
-from itertools import islice
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 from poplar.errors import DecodeError, ProtocolError
 
@@ -22,6 +21,11 @@ UPLOAD_TYPE = "application/ppm-dap;message=upload-req"
 UPLOAD_ERRORS_TYPE = "application/ppm-dap;message=upload-errors"
 PROBLEM_TYPE = "application/problem+json"
 ERROR_URN = "urn:ietf:params:ppm:dap:error:"
+
+MAX_BODY = 16 << 20  # bytes of an upload, or of shares on their way to the helper
+# With DAP's one mandatory HPKE suite: the size of `enc`, and what sealing adds to an input share,
+# which is PlaintextInputShare's two lengths and the AEAD's tag.
+ENC_SIZE, SEAL_OVERHEAD = 32, 6 + 16
 
 _LEADER_SELECTED = 2
 _STATUS = struct.Struct(">16sB")
@@ -125,13 +129,17 @@ def decode_configs(data: Buffer) -> list[HpkeConfig]:
     return configs
 
 
-def _extension_types(data: Buffer) -> list[int]:
-    reader = _Reader(data, "an extension")
-    types = []
-    while reader.more():
-        types.append(reader.number(2))
-        reader.vector(2)
-    return types
+def _first_extension(data: Buffer) -> list[int]:
+    """The type of the first extension, if there is one.
+
+    The draft defines none, so the first already condemns its report. Reading on would let a body
+    of empty extensions cost far more than a valid one.
+    """
+    if not data:
+        return []
+    if len(data) < 4 + int.from_bytes(data[2:4]):
+        raise DecodeError("an extension is cut short")
+    return [int.from_bytes(data[:2])]
 
 
 class Metadata(NamedTuple):
@@ -195,49 +203,84 @@ def _encode(metadata: Metadata, public_share: Buffer, *ciphertexts: Ciphertext) 
     return b"".join(parts)
 
 
-def _records(data: Buffer | bytearray, ciphertexts: int, name: str) -> Iterator[list[Any]]:
-    """The fields of each Report or ReportShare. Every upload passes here, so it has no _Reader."""
-    view, at = memoryview(data), 0
+def record_size(public_share: int, input_share: int, ciphertexts: int) -> int:
+    """The size of a valid Report (2 ciphertexts) or ReportShare (1) with shares of these sizes."""
+    ciphertext = _CIPHERTEXT.size + ENC_SIZE + _LENGTH.size + SEAL_OVERHEAD + input_share
+    return _METADATA.size + _LENGTH.size + public_share + ciphertexts * ciphertext
+
+
+def split(data: Buffer | bytearray, ciphertexts: int, limit: int | None) -> list[int]:
+    """Where each of at most `limit` Reports or ReportShares starts, and where the last one ends.
+
+    This checks the framing and builds nothing, so that a body of tiny records costs little.
+    """
+    name = "a report" if ciphertexts == 2 else "a report share"
+    at, end, bounds, each = 0, len(data), [0], range(ciphertexts)
+    length = _LENGTH.unpack_from
     try:
-        while at < len(view):
-            report_id, time, size = _METADATA.unpack_from(view, at)
-            at += _METADATA.size + size
-            metadata = Metadata(report_id, time, bytes(view[at - size : at]))
-            (size,) = _LENGTH.unpack_from(view, at)
-            at += _LENGTH.size + size
-            fields: list[Any] = [metadata, view[at - size : at]]
-            for _ in range(ciphertexts):
-                config_id, size = _CIPHERTEXT.unpack_from(view, at)
-                at += _CIPHERTEXT.size + size
-                enc = bytes(view[at - size : at])
-                (size,) = _LENGTH.unpack_from(view, at)
-                at += _LENGTH.size + size
-                if not (enc and size):
+        for _ in range(end if limit is None else limit + 1):
+            if at >= end:
+                break
+            at += _METADATA.size
+            size = data[at - 2] << 8 | data[at - 1]
+            if size and size < 4 + (data[at + 2] << 8 | data[at + 3]):  # as in _first_extension
+                raise DecodeError("an extension is cut short")
+            at += size + 4 + length(data, at + size)[0]
+            for _ in each:
+                enc = data[at + 1] << 8 | data[at + 2]
+                (payload,) = length(data, at + 3 + enc)
+                if not (enc and payload):
                     raise DecodeError(f"{name} has a field that is too short")
-                fields.append(Ciphertext(config_id, enc, view[at - size : at]))
-            if metadata.extensions:
-                _extension_types(metadata.extensions)
-            yield fields
-    except struct.error:
-        at = len(view) + 1
-    if at > len(view):
+                at += 7 + enc + payload
+            bounds.append(at)
+    except (IndexError, struct.error):
+        at = end + 1
+    if at > end:
         raise DecodeError(f"{name} is cut short")
-
-
-def _at_most(records: Iterator[list[Any]], limit: int | None) -> Iterator[list[Any]]:
-    yield from islice(records, limit)
-    if next(records, None):
+    if limit is not None and len(bounds) > limit + 1:
         raise DecodeError(f"one request may hold at most {limit:,} reports")
+    return bounds
+
+
+def _ciphertext_at(view: memoryview, at: int) -> tuple[Ciphertext, int]:
+    config_id, size = _CIPHERTEXT.unpack_from(view, at)
+    at += _CIPHERTEXT.size + size
+    enc = bytes(view[at - size : at])
+    (size,) = _LENGTH.unpack_from(view, at)
+    at += _LENGTH.size + size
+    return Ciphertext(config_id, enc, view[at - size : at]), at
+
+
+def _share_at(view: memoryview, at: int) -> tuple[ReportShare, int]:
+    report_id, time, size = _METADATA.unpack_from(view, at)
+    at += _METADATA.size + size
+    metadata = Metadata(report_id, time, bytes(view[at - size : at]))
+    (size,) = _LENGTH.unpack_from(view, at)
+    at += _LENGTH.size + size
+    ciphertext, end = _ciphertext_at(view, at)
+    return ReportShare(metadata, view[at - size : at], ciphertext), end
+
+
+def share_at(data: Buffer | bytearray, start: int) -> ReportShare:
+    """The ReportShare at a place that `split` gave."""
+    return _share_at(memoryview(data), start)[0]
+
+
+def report_at(data: Buffer | bytearray, start: int) -> Report:
+    """The Report at a place that `split` gave."""
+    view = memoryview(data)
+    share, end = _share_at(view, start)
+    return Report(*share, _ciphertext_at(view, end)[0])
 
 
 def decode_reports(data: Buffer | bytearray, limit: int | None = None) -> list[Report]:
     """The reports of an UploadRequest, which may have at most `limit`."""
-    return [Report(*fields) for fields in _at_most(_records(data, 2, "a report"), limit)]
+    return [report_at(data, start) for start in split(data, 2, limit)[:-1]]
 
 
 def decode_shares(data: Buffer | bytearray, limit: int | None = None) -> list[ReportShare]:
     """At most `limit` encoded ReportShares, joined."""
-    return [ReportShare(*fields) for fields in _at_most(_records(data, 1, "a report share"), limit)]
+    return [share_at(data, start) for start in split(data, 1, limit)[:-1]]
 
 
 def encode_plaintext(input_share: Buffer) -> bytes:
@@ -246,9 +289,9 @@ def encode_plaintext(input_share: Buffer) -> bytes:
 
 
 def decode_plaintext(data: Buffer) -> tuple[list[int], memoryview]:
-    """The extension types and the input share in a PlaintextInputShare."""
+    """The type of the first extension, if any, and the input share in a PlaintextInputShare."""
     reader = _Reader(data, "an input share")
-    types, payload = _extension_types(reader.vector(2)), reader.vector(4, 1)
+    types, payload = _first_extension(reader.vector(2)), reader.vector(4, 1)
     reader.end()
     return types, payload
 

@@ -148,8 +148,7 @@ class _Table:
         return value
 
     def token(self, name: str) -> str:
-        token: str = self.take(name, str)
-        links.check_token(token, f"`{name}`")
+        token = links.bearer_token(self.take(name, str), f"`{name}`")
         if len(token) < 22:
             raise InputError(f"`{name}` is too short: it needs 22 characters or more")
         return token

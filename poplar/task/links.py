@@ -69,10 +69,14 @@ def check_url(url: str, name: str, allow_http: bool) -> None:
         )
 
 
-def check_token(token: str, name: str) -> None:
-    """Refuse a token that cannot go in an Authorization header."""
-    if not isinstance(token, str) or not _TOKEN.fullmatch(token):
+def bearer_token(token: object, name: str) -> str:
+    """A token that can go in an Authorization header, without the line end that its file gave."""
+    text = token.lstrip("\ufeff").strip() if isinstance(token, str) else None
+    if text == "":
+        raise InputError(f"{name} is empty")
+    if text is None or not _TOKEN.fullmatch(text):
         raise InputError(f"{name} is not a valid bearer token")
+    return text
 
 
 def join(base: str, path: str) -> str:

@@ -3,7 +3,8 @@
 import hashlib
 import struct
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,9 +20,7 @@ from poplar.task.task import Task
 MAX_REPORTS = 1 << 16
 
 # What the leader keeps for the helper, before the ciphertext's payload: time, config ID and `enc`.
-_ENC_SIZE = 32
-_SEALED = struct.Struct(f">QB{_ENC_SIZE}s")
-_OVERHEAD = 6 + 16  # PlaintextInputShare's two lengths, and the AEAD's tag
+_SEALED = struct.Struct(f">QB{dap.ENC_SIZE}s")
 
 
 class Accepted(NamedTuple):
@@ -40,22 +39,23 @@ Opened: TypeAlias = list[tuple[bytes, Accepted | ReportError]]  # by report ID, 
 
 
 def sealed_size(task: Task) -> int:
-    return _SEALED.size + _OVERHEAD + task.scheme.input_share_size
+    return _SEALED.size + dap.SEAL_OVERHEAD + task.scheme.input_share_size
 
 
 def open_upload(task: Task, key: KeyPair, body: bytes) -> Opened:
     """The leader's shares of an UploadRequest."""
-    opened: Opened = []
     size = sealed_size(task) - _SEALED.size
-    for report in dap.decode_reports(body, MAX_REPORTS):
+
+    def open_at(start: int) -> Accepted | ReportError:
+        report = dap.report_at(body, start)
         config_id, enc, payload = report.helper
-        outcome: Accepted | ReportError = ReportError.INVALID_MESSAGE
         # With the one HPKE suite and no extensions, the helper could accept no other size.
-        if len(enc) == _ENC_SIZE and len(payload) == size:
-            sealed = _SEALED.pack(report.metadata.time, config_id, enc) + payload
-            outcome = _open(task, key, 0, report.share(0), sealed)
-        opened.append((report.metadata.id, outcome))
-    return _well_formed(task, opened)
+        if len(enc) != dap.ENC_SIZE or len(payload) != size:
+            return ReportError.INVALID_MESSAGE
+        sealed = _SEALED.pack(report.metadata.time, config_id, enc) + payload
+        return _open(task, key, 0, report.share(0), sealed)
+
+    return _open_all(task, body, 2, open_at)
 
 
 def times_of(task: Task, sealed: Rows) -> NDArray[np.int64]:
@@ -89,8 +89,20 @@ def encode_forward(
 
 def open_forward(task: Task, key: KeyPair, body: bytes) -> Opened:
     """The helper's shares of what the leader forwards."""
-    shares = dap.decode_shares(body, MAX_REPORTS)
-    return _well_formed(task, [(s.metadata.id, _open(task, key, 1, s, b"")) for s in shares])
+    return _open_all(task, body, 1, lambda at: _open(task, key, 1, dap.share_at(body, at), b""))
+
+
+def _open_all(
+    task: Task, body: bytes, ciphertexts: int, open_at: Callable[[int], Accepted | ReportError]
+) -> Opened:
+    """A record too short to be valid is refused unread, so the work follows the body's size."""
+    scheme, invalid = task.scheme, ReportError.INVALID_MESSAGE
+    least = dap.record_size(scheme.public_share_size, scheme.input_share_size, ciphertexts)
+    opened = [
+        (bytes(body[start : start + ID_SIZE]), open_at(start) if stop - start >= least else invalid)
+        for start, stop in pairwise(dap.split(body, ciphertexts, MAX_REPORTS))
+    ]
+    return _well_formed(task, opened)
 
 
 def _open(

@@ -67,6 +67,11 @@ class Task:
     def scheme(self) -> Scheme:
         return self.query.scheme
 
+    @property
+    def report_size(self) -> int:
+        """The bytes of one valid report in an upload."""
+        return dap.record_size(self.scheme.public_share_size, self.scheme.input_share_size, 2)
+
     @cached_property
     def configuration(self) -> bytes:
         """DAP's TaskConfiguration, which is part of every ciphertext's associated data."""

@@ -29,7 +29,8 @@ def new_key(old, same_id=False):
     return next(key for key in keys if (key.config.id == old.config.id) == same_id)
 
 
-def test_a_client_sends_one_message_and_asks_the_helper_only_for_its_key(pair):
+def test_a_client_sends_one_message_and_asks_the_helper_only_for_its_key(pair, monkeypatch):
+    monkeypatch.setattr(sender, "_HELPER_KEY_LIFETIME", 600)
     client = Client(str(pair.path), token="letmein")
     client.submit("a")
     client.submit("bcd")
@@ -125,17 +126,17 @@ def test_a_refused_report_is_an_error_with_the_cause(pair, error, cause, tries):
 def test_an_answer_that_is_not_daps_is_no_success(pair, body):
     pair.after_storing = lambda _: Answer(body=body)
     with pytest.raises(ProtocolError, match="the leader at"):
-        Client(pair.path).submit("a")
+        Client(pair.path, timeout=0).submit("a")
 
 
 def test_a_url_that_is_no_aggregator_is_named(pair):
     pair.helper.script = [Answer(body=b"<html>")]
     with pytest.raises(ProtocolError, match=r"the helper at .* did not answer as an aggregator"):
-        Client(pair.path).submit("a")
+        Client(pair.path, timeout=0).submit("a")
 
 
 def test_an_old_key_is_renewed_and_serves_while_the_helper_is_down(pair, monkeypatch):
-    monkeypatch.setattr(sender, "_KEY_LIFETIME", -1)
+    monkeypatch.setattr(sender, "_HELPER_KEY_LIFETIME", -1)
     client = Client(pair.path)
     client.report("a")
     pair.keys[1] = new_key(pair.keys[1])

@@ -70,7 +70,7 @@ def test_a_proxy_setting_never_sees_plain_http(monkeypatch):
 def test_an_oversized_answer_is_refused():
     big = Answer(body=bytes(11))
     with Server(lambda _: big) as server, pytest.raises(ProtocolError, match="more than 10 bytes"):
-        call(server.url)
+        call(server.url, patience=0)
 
 
 def test_patience_runs_out():

@@ -1,4 +1,7 @@
+import sys
+
 import numpy as np
+import pytest
 
 from poplar.queries.kinds import make_query
 from poplar.queries.threshold import Threshold
@@ -40,3 +43,43 @@ def test_stamps_are_read_in_seconds_and_never_wrap_around():
     assert opening.times_of(TASK, sealed).tolist() == [0, 400_000 * 3600]
     assert opening.times_of(TASK, sealed[:0]).tolist() == []
     assert opening.times_of(TASK, np.full_like(sealed, 255)).min() > 2**62
+
+
+def steps_to_open(body):
+    """The lines of Python that opening a body runs, which no busy machine changes."""
+    count = 0
+
+    def trace(*_):
+        nonlocal count
+        count += 1
+        return trace
+
+    previous = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        opened = opening.open_upload(TASK, KEYS[0], body)
+    finally:
+        sys.settrace(previous)
+    return count, {outcome if isinstance(outcome, ReportError) else None for _, outcome in opened}
+
+
+def junk(kind):
+    good, empties = report(0), bytes(8000)
+    if kind == "public extensions":
+        return good._replace(metadata=good.metadata._replace(extensions=empties))
+    if kind == "private extensions":
+        aad = dap.encode_aad(TASK.id, TASK.configuration, good.metadata, good.public_share)
+        plaintext = len(empties).to_bytes(2) + empties + dap.encode_plaintext(b"a")[2:]
+        return good._replace(leader=hpke.seal(KEYS[0].config, 0, aad, plaintext))
+    nothing = dap.Ciphertext(KEYS[0].config.id, b"e", b"p")
+    return dap.Report(good.metadata._replace(extensions=bytes(4)), b"", nothing, nothing)
+
+
+@pytest.mark.parametrize("kind", ["public extensions", "private extensions", "tiny reports"])
+def test_junk_takes_no_more_work_than_a_valid_body_of_its_size(kind):
+    good, bad = report(0).encode(), junk(kind).encode()
+    assert len(good) == TASK.report_size
+    usual, outcomes = steps_to_open(good * 20)
+    assert outcomes == {None}
+    steps, outcomes = steps_to_open(bad * (20 * len(good) // len(bad)))
+    assert outcomes == {ReportError.INVALID_MESSAGE} and steps < 2 * usual
