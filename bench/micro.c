@@ -72,17 +72,17 @@ static size_t pack(batch *b) {
 /* A level like most of a real run's: every other node survives, and both its children are tried. */
 static void measure_level(batch *b, const char *name, uint32_t level, size_t width) {
     uint32_t ancestors[MOST_CANDIDATES], shared[MOST_CANDIDATES], plan[2 * MOST_CANDIDATES + 16];
-    size_t size = level / 8 + 1, stride = poplar_nodes_size(width);
+    size_t size = level / 8 + 1, spacing = poplar_nodes_size(width);
     uint8_t *prefixes = memset(filled(width * size), 0, width * size);
     for (size_t i = 0; i < width; i++) {
         prefixes[i * size] = (uint8_t)(i / 2);
         prefixes[i * size + size - 1] = (uint8_t)(i % 2 << (7 - level % 8));
         ancestors[i] = (uint32_t)(i / 2 * 2);
     }
-    poplar_plan_var(prefixes, width, level, 1, ancestors, shared, plan);
-    uint8_t *nodes = filled(REPORTS * stride);
-    poplar_level_job job = {
-        .task = POPLAR_SKETCH,
+    poplar_plan_var(prefixes, width, level, level, ancestors, shared, plan);
+    uint8_t *nodes = filled(REPORTS * spacing);
+    poplar_level_args args = {
+        .mode = POPLAR_SKETCH,
         .verify_key = b->rand,
         .level = level,
         .width = width,
@@ -96,15 +96,16 @@ static void measure_level(batch *b, const char *name, uint32_t level, size_t wid
         .rows = b->rows + REPORTS * poplar_row_offset(&b->scheme, level),
         .nodes_in = nodes,
         .width_in = width,
-        .stride_in = stride,
+        .spacing_in = spacing,
         .nodes_out = level + 1 < BITS ? nodes : NULL,
-        .stride_out = stride,
+        .keep_level = level,
+        .spacing_out = spacing,
         .scratch = filled(poplar_level_scratch_size(width)),
         .sum = filled(32 * width),
         .first = filled(96 * REPORTS),
         .correlations = filled(64 * REPORTS),
     };
-    MEASURE(b->scheme.backend->name, name, (poplar_level(&b->scheme, &job), job.count * width));
+    MEASURE(b->scheme.backend->name, name, (poplar_level(&b->scheme, &args), args.count * width));
 }
 
 static void measure_reports(const poplar_backend *backend) {

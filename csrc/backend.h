@@ -53,14 +53,14 @@ struct poplar_backend {
     void (*expand_key)(aes_key *expanded, block key);
     /* XofFixedKeyAes128's hash_block(), in place. */
     void (*hash)(const aes_key *key, block *blocks, size_t n);
-    /* Squeezes `blocks` whole blocks from each of n finished sponges, `stride` words apart. */
-    void (*squeeze)(sponge *sponges, size_t n, size_t blocks, uint64_t *out, size_t stride);
+    /* Squeezes `blocks` whole blocks from each of n finished sponges, `spacing` words apart. */
+    void (*squeeze)(sponge *sponges, size_t n, size_t blocks, uint64_t *out, size_t spacing);
     /* Writes the corrections of every level but the last, for n <= lanes reports. */
     void (*generate)(const poplar_scheme *scheme, key_path *paths, size_t n);
 
     void (*make_heads)(const poplar_scheme *scheme, uint32_t agg_id, size_t n, size_t capacity,
                        const uint8_t *nonces, const uint8_t *input_shares, uint8_t *heads);
-    void (*level)(const poplar_scheme *scheme, const poplar_level_job *job);
+    void (*level)(const poplar_scheme *scheme, const poplar_level_args *args);
 };
 
 extern const poplar_backend poplar_avx512, poplar_vaes, poplar_aesni;

@@ -56,9 +56,14 @@ INLINE size_t row_words(const poplar_scheme *scheme, uint32_t level) {
 /* The kernel handles this many nodes at once, so lists of nodes are padded to a multiple. */
 #define WAYS 4
 
-/* A plan holds, for each step: the two list lengths; the positions of the nodes that have children;
- * and for each child, 2 * (its parent's place in that list) + its bit. */
-enum { PLAN_PARENTS, PLAN_CHILDREN, PLAN_LISTS };
+/* A plan has an entry for each step down the tree. The step's parents are all the nodes that the
+ * step before it made (or the root), and then some of the kept nodes. An entry holds three padded
+ * counts; the positions of those kept nodes; and for each child, 2 * (its parent's place) + its
+ * bit. */
+enum { PLAN_WALKED, PLAN_KEPT, PLAN_CHILDREN, PLAN_LISTS };
+
+/* The walked and the kept parents of a step are padded separately. */
+INLINE size_t most_parents(size_t width) { return round_up(width, WAYS) + WAYS; }
 
 /* Nodes are the control bits, 64 to a word from the top, and then two words for each seed. */
 INLINE size_t control_words(size_t width) { return (width + 63) / 64; }

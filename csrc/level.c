@@ -1,11 +1,14 @@
-/* The level kernel's entry, and the planning of its walks. The kernel itself is in lanes/. */
+/* The level kernel's entry, and what is prepared once for a level: the plan of its walk, and its
+ * common challenge. The kernel itself is in lanes/. */
+#include "element.h"
 #include "layout.h"
+#include "xof.h"
 
 size_t poplar_nodes_size(size_t width) { return 8 * nodes_words(width); }
 
 /* Nodes (or the root), 3 vectors for each parent, 2 for each sum, and one to align them. */
 size_t poplar_level_scratch_size(size_t width) {
-    return 8 * MAX_LANES * (nodes_words(width + 1) + 5 * round_up(width, WAYS) + 1);
+    return 8 * MAX_LANES * (nodes_words(width + 1) + 3 * most_parents(width) + 2 * width + 1);
 }
 
 static uint32_t shared_bits_var(const uint8_t *a, const uint8_t *b, size_t size) {
@@ -15,48 +18,95 @@ static uint32_t shared_bits_var(const uint8_t *a, const uint8_t *b, size_t size)
     return (uint32_t)(8 * size);
 }
 
-/* Appends the nodes `depth` bits down: as parents, or as children of the nodes one bit higher.
- * A prefix starts a new node unless it shares that many bits with the prefix before it. */
-static size_t list_var(const uint8_t *prefixes, size_t width, size_t size, const uint32_t *shared,
-                       uint32_t depth, int as_children, const uint32_t *ancestors, uint32_t *out) {
-    size_t n = 0;
-    uint32_t parent = 0;
-    for (size_t i = 0; i < width; i++) {
-        if (i > 0 && shared[i] >= depth) continue;
-        if (out && as_children) {
-            parent += i > 0 && shared[i] < depth - 1;
-            out[n] = 2 * parent + (uint32_t)prefix_bit(prefixes + i * size, depth - 1);
-        } else if (out) {
-            out[n] = ancestors ? ancestors[i] : (uint32_t)n;
-        }
-        n++;
-    }
-    for (size_t i = n; out && i % WAYS; i++) out[i] = out[n - 1];
-    return round_up(n, WAYS);
+typedef struct {
+    const uint8_t *prefixes;
+    size_t width, size;
+    uint32_t kept_bits;
+    const uint32_t *ancestors;
+    const uint32_t *shared; /* The leading bits that each prefix shares with the one before it. */
+} route;
+
+static uint32_t pad_var(uint32_t *list, uint32_t n) {
+    for (uint32_t i = n; list && i % WAYS; i++) list[i] = list[n - 1];
+    return (uint32_t)round_up(n, WAYS);
 }
 
-size_t poplar_plan_var(const uint8_t *prefixes, size_t width, uint32_t level, uint32_t steps,
-                       const uint32_t *ancestors, uint32_t *shared, uint32_t *plan) {
-    size_t size = prefix_size(level), length = 0;
-    for (size_t i = 1; i < width; i++) {
-        shared[i] = shared_bits_var(prefixes + (i - 1) * size, prefixes + i * size, size);
-    }
-    for (uint32_t depth = level + 1 - steps; depth <= level; depth++, ancestors = NULL) {
-        uint32_t *step = plan ? plan + length : NULL;
-        size_t parents = list_var(prefixes, width, size, shared, depth, 0, ancestors,
-                                  step ? step + PLAN_LISTS : NULL);
-        size_t children = list_var(prefixes, width, size, shared, depth + 1, 1, NULL,
-                                   step ? step + PLAN_LISTS + parents : NULL);
-        if (step) {
-            step[PLAN_PARENTS] = (uint32_t)parents;
-            step[PLAN_CHILDREN] = (uint32_t)children;
+/* Counts the nodes of the step from `depth` bits to one more. If `entry` is given, it holds those
+ * counts already, and gets the lists. */
+static void plan_step_var(const route *r, uint32_t depth, uint32_t counts[PLAN_LISTS],
+                          uint32_t *entry) {
+    uint32_t *kept_list = entry ? entry + PLAN_LISTS : NULL;
+    uint32_t *child_list = entry ? kept_list + entry[PLAN_KEPT] : NULL;
+    uint32_t walked = 0, kept = 0, children = 0, parent = 0;
+    uint32_t common = 0; /* The bits shared with the latest prefix that takes this step. */
+    for (size_t i = 0; i < r->width; i++) {
+        int from_root = r->ancestors[i] == POPLAR_FROM_ROOT;
+        if (i > 0 && r->shared[i] < common) common = r->shared[i];
+        if (!from_root && depth < r->kept_bits) continue;
+        if (children == 0 || common < depth) {
+            if (from_root || depth > r->kept_bits) {
+                parent = walked++;
+            } else {
+                if (entry) kept_list[kept] = r->ancestors[i], parent = entry[PLAN_WALKED] + kept;
+                kept++;
+            }
         }
-        length += PLAN_LISTS + parents + children;
+        if (children == 0 || common <= depth) {
+            uint32_t bit = (uint32_t)prefix_bit(r->prefixes + i * r->size, depth);
+            if (entry) child_list[children] = 2 * parent + bit;
+            children++;
+        }
+        common = UINT32_MAX;
+    }
+    counts[PLAN_WALKED] = pad_var(NULL, walked);
+    counts[PLAN_KEPT] = pad_var(kept_list, kept);
+    counts[PLAN_CHILDREN] = pad_var(child_list, children);
+}
+
+size_t poplar_plan_var(const uint8_t *prefixes, size_t width, uint32_t level, uint32_t kept_bits,
+                       const uint32_t *ancestors, uint32_t *shared, uint32_t *plan) {
+    const route r = {prefixes, width, prefix_size(level), kept_bits, ancestors, shared};
+    uint32_t depth = kept_bits, counts[PLAN_LISTS];
+    size_t length = 0;
+    for (size_t i = 0; i < width; i++) {
+        const uint8_t *prefix = prefixes + i * r.size;
+        if (i > 0) shared[i] = shared_bits_var(prefix - r.size, prefix, r.size);
+        if (ancestors[i] == POPLAR_FROM_ROOT) depth = 0;
+    }
+    for (; depth <= level; depth++) {
+        plan_step_var(&r, depth, counts, NULL);
+        if (plan) plan_step_var(&r, depth, counts, memcpy(plan + length, counts, sizeof counts));
+        length += PLAN_LISTS + counts[PLAN_KEPT] + counts[PLAN_CHILDREN];
     }
     return length;
 }
 
-void poplar_level(const poplar_scheme *scheme, const poplar_level_job *job) {
-    scheme->backend->level(scheme, job);
+/* The last level's challenge is r. An inner level's has r and r^2 for each prefix in turn. */
+NOINLINE void draw_challenge(const poplar_scheme *scheme, const uint8_t *verify_key,
+                             const uint8_t *seed, uint32_t level, size_t width, uint8_t *out) {
+    const uint8_t level_bytes[2] = {(uint8_t)(level >> 8), (uint8_t)level};
+    xof x = {.key = NULL};
+    poplar_xof_start(&x.sponge, scheme, USAGE_CHALLENGE, verify_key, POPLAR_VERIFY_KEY_SIZE);
+    poplar_absorb(&x.sponge, seed, POPLAR_CHALLENGE_SEED_SIZE);
+    poplar_absorb(&x.sponge, level_bytes, sizeof level_bytes);
+    poplar_finish(&x.sponge, DOMAIN_XOF);
+    if (level == last_level(scheme)) {
+        poplar_xof_next(&x, POPLAR_FIELD255, width, out);
+        return;
+    }
+    for (size_t i = 0; i < width; i++, out += INNER_PAIR) {
+        poplar_xof_next(&x, POPLAR_FIELD64, 1, out);
+        store64(out + POPLAR_FIELD64, f64_mul(load64(out), load64(out)));
+    }
+}
+
+void poplar_challenge(const poplar_scheme *scheme, const uint8_t *verify_key, const uint8_t *seed,
+                      uint32_t level, size_t width, uint8_t *challenge) {
+    draw_challenge(scheme, verify_key, seed, level, width, challenge);
+    poplar_wipe_stack();
+}
+
+void poplar_level(const poplar_scheme *scheme, const poplar_level_args *args) {
+    scheme->backend->level(scheme, args);
     poplar_wipe_stack();
 }

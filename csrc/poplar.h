@@ -19,6 +19,7 @@
 #define POPLAR_SEED_SIZE 16
 #define POPLAR_NONCE_SIZE 16
 #define POPLAR_VERIFY_KEY_SIZE 32
+#define POPLAR_CHALLENGE_SEED_SIZE 32
 #define POPLAR_RAND_SIZE 128
 #define POPLAR_MAX_BITS 65536
 #define POPLAR_MAX_CONTEXT 65527 /* A tag is at most 65535 bytes, of which 8 are fixed. */
@@ -121,6 +122,12 @@ void poplar_sketch_first(poplar_group field, const uint8_t *votes, const uint8_t
 void poplar_sketch_second(poplar_group field, uint32_t agg_id, const uint8_t *messages,
                           const uint8_t *correlations, size_t n, uint8_t *second);
 
+/* The same under a common challenge, where the first round is a share of Z alone, and the level
+ * kernel has taken the shares of Z* and Z** from B: agg_id Z^2 + A Z + B for each report. */
+void poplar_sketch_second_common(poplar_group field, uint32_t agg_id, const uint8_t *own_first,
+                                 const uint8_t *peer_first, const uint8_t *correlations, size_t n,
+                                 uint8_t *second);
+
 /* Sets failed[i] to 1 if report i's two second-round shares do not cancel, else to 0. */
 void poplar_sketch_decide(poplar_group field, const uint8_t *second_a, const uint8_t *second_b,
                           size_t n, uint8_t *failed);
@@ -161,13 +168,18 @@ void poplar_well_formed(const poplar_scheme *scheme, size_t n, const uint8_t *pu
 /* ---- The level kernel ----
  *
  * It works on a block of reports, whose capacity is a multiple of POPLAR_BLOCK_UNIT below 2^32. A
- * block has heads: for each report, its keys and its place in its correlation stream; rows:  for
- * each level, what every report needs there; nodes: for each report, the tree nodes of the last
- * level that was evaluated. Heads and nodes are aligned to 64 bytes, and rows and the scratch space
- * to 8. Their layout belongs to the back end, so they are never a stored format. */
+ * block has three parts:
+ *
+ *   heads   for each report, its keys and its place in its stream of masks
+ *   rows    for each level, what every report needs there
+ *   nodes   for each report, the tree nodes that an earlier call kept, all on one level
+ *
+ * Heads and nodes are aligned to 64 bytes, and rows and the scratch space to 8. Their layout
+ * belongs to the back end, so they are never a stored format. */
 
 #define POPLAR_BLOCK_UNIT 8
 #define POPLAR_HEAD_SIZE 304
+#define POPLAR_FROM_ROOT 0xffffffff
 
 /* The bytes per report in the rows of all levels before `level`, for 0 <= level <= bits. */
 size_t poplar_row_offset(const poplar_scheme *scheme, uint32_t level);
@@ -181,23 +193,34 @@ void poplar_pack(const poplar_scheme *scheme, uint32_t agg_id, size_t n, size_t 
                  const uint8_t *nonces, const uint8_t *public_shares, const uint8_t *input_shares,
                  uint8_t *heads, uint8_t *rows);
 
-/* Plans the walk of `steps` levels that ends in `width` distinct prefixes of level + 1 bits, with
- * width < 2^30. ancestors[i] is the position, among the nodes where the walk starts, of prefix
- * i's ancestor: 0 for the root. Returns the plan's length, and writes it unless `plan` is NULL.
- * `shared` is scratch space for `width` numbers. */
-size_t poplar_plan_var(const uint8_t *prefixes, size_t width, uint32_t level, uint32_t steps,
+/* Plans the walk to `width` distinct prefixes of level + 1 bits, with width < 2^30. Nodes are at
+ * hand for some prefixes of `kept_bits` <= level bits. ancestors[i] is the position among them of
+ * prefix i's ancestor, or POPLAR_FROM_ROOT if it has none there. The walk takes level + 1 steps if
+ * any prefix starts from the root, and otherwise level + 1 - kept_bits.
+ *
+ * Returns the plan's length, and writes it unless `plan` is NULL. `shared` is scratch space for
+ * `width` numbers. */
+size_t poplar_plan_var(const uint8_t *prefixes, size_t width, uint32_t level, uint32_t kept_bits,
                        const uint32_t *ancestors, uint32_t *shared, uint32_t *plan);
+
+/* The common challenge: one vector r for all reports on a level, in place of the draft's vector
+ * for each report. It takes at most POPLAR_CHALLENGE_SIZE bytes for each of `width` prefixes, and
+ * is as secret as the verify key. `seed` has POPLAR_CHALLENGE_SEED_SIZE bytes. */
+#define POPLAR_CHALLENGE_SIZE 32
+void poplar_challenge(const poplar_scheme *scheme, const uint8_t *verify_key, const uint8_t *seed,
+                      uint32_t level, size_t width, uint8_t *challenge);
 
 typedef enum {
     POPLAR_SKETCH, /* Add the output shares into `sum`, and write `first` and `correlations`. */
     POPLAR_SUM,    /* Add the output shares into `sum`. */
     POPLAR_OPEN    /* XOR the payload shares into `sum`: the last level of POPLAR_PAYLOAD only. */
-} poplar_task;
+} poplar_mode;
 
 typedef struct {
-    poplar_task task;
+    poplar_mode mode;
     uint32_t agg_id;
     const uint8_t *verify_key;
+    const uint8_t *challenge; /* From poplar_challenge(), or NULL for the draft's sketch. */
 
     uint32_t level;
     size_t width;
@@ -211,19 +234,24 @@ typedef struct {
     size_t capacity, start, count;
     const uint8_t *live; /* 1 for a report that takes part, else 0. Public. */
     uint8_t *heads;
-    const uint8_t *rows;     /* From the first level of the walk, or `level` if steps is zero. */
+    const uint8_t *rows;     /* From the level where the walk starts, or `level` if steps is 0. */
     const uint8_t *payloads; /* For POPLAR_OPEN: the end of each report's public share. */
-    const uint8_t *nodes_in; /* NULL to start from the root. */
-    size_t width_in, stride_in;
-    uint8_t *nodes_out; /* NULL to keep nothing. May be `nodes_in`, if the strides are equal. */
-    size_t stride_out;  /* Strides are bytes per report: at least poplar_nodes_size(). */
 
-    uint8_t *scratch;      /* Comes back wiped. */
-    uint8_t *sum;          /* One element, or one payload, for each prefix. */
-    uint8_t *first;        /* 3 elements for each live report of the call. */
-    uint8_t *correlations; /* Its share of (A, B): 2 elements. */
-} poplar_level_job;
+    /* These point to the nodes of report `start`. A spacing is the bytes from one report's nodes to
+     * the next one's: at least poplar_nodes_size(). */
+    const uint8_t *nodes_in; /* NULL if every prefix starts from the root. */
+    size_t width_in, spacing_in;
+    uint8_t *nodes_out;  /* NULL to keep nothing. May be `nodes_in`, if the spacings are equal. */
+    uint32_t keep_level; /* The walk's nodes on this level are kept. It is below `nodes_in`. */
+    size_t spacing_out;
 
-void poplar_level(const poplar_scheme *scheme, const poplar_level_job *job);
+    uint8_t *scratch; /* Comes back wiped. */
+    uint8_t *sum;     /* One element, or one payload, for each prefix. */
+    /* For each live report of the call, its shares of (Z, Z*, Z**) and of (A, B). Under a common
+     * challenge they are its shares of Z and of (A, B - Z* - Z**). */
+    uint8_t *first, *correlations;
+} poplar_level_args;
+
+void poplar_level(const poplar_scheme *scheme, const poplar_level_args *args);
 
 #endif

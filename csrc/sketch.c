@@ -65,6 +65,32 @@ void poplar_sketch_second(poplar_group field, uint32_t agg_id, const uint8_t *me
     poplar_wipe_stack();
 }
 
+INLINE void second_round_common(poplar_group field, uint32_t agg_id, const uint8_t *own_first,
+                                const uint8_t *peer_first, const uint8_t *correlations, size_t n,
+                                uint8_t *second) {
+    for (size_t i = 0; i < n; i++) {
+        element z =
+            element_add(field, element_get(field, own_first, i), element_get(field, peer_first, i));
+        element a = element_get(field, correlations, 2 * i);
+        element b = element_get(field, correlations, 2 * i + 1);
+        if (agg_id == 1) a = element_add(field, a, z);
+        element_put(field, second, i, element_add(field, element_mul(field, a, z), b));
+    }
+}
+
+NOINLINE void second_common_in_field(poplar_group field, uint32_t agg_id, const uint8_t *own_first,
+                                     const uint8_t *peer_first, const uint8_t *correlations,
+                                     size_t n, uint8_t *second) {
+    IN_FIELD(field, second_round_common, agg_id, own_first, peer_first, correlations, n, second);
+}
+
+void poplar_sketch_second_common(poplar_group field, uint32_t agg_id, const uint8_t *own_first,
+                                 const uint8_t *peer_first, const uint8_t *correlations, size_t n,
+                                 uint8_t *second) {
+    second_common_in_field(field, agg_id, own_first, peer_first, correlations, n, second);
+    poplar_wipe_stack();
+}
+
 INLINE void decide(poplar_group field, const uint8_t *a, const uint8_t *b, size_t n,
                    uint8_t *failed) {
     for (size_t i = 0; i < n; i++) {

@@ -13,6 +13,7 @@ typedef enum {
     USAGE_CORR_INNER = 2,
     USAGE_CORR_LEAF = 3,
     USAGE_VERIFY_RAND = 4,
+    USAGE_CHALLENGE = 0x8000, /* Our own: the common challenge. */
     USAGE_EXTEND = 1 << 16 | 0,
     USAGE_CONVERT = 1 << 16 | 1,
     USAGE_MASK = 1 << 16 | 2 /* Our own: the bytes of a bound leaf. */

@@ -22,14 +22,14 @@ INLINE void v255_add(v255 *sum, const v255 *a, vec mask) {
     UNROLL for (int i = 0; i < LIMBS; i++) sum->limb[i] += a->limb[i] & mask;
 }
 
-/* Takes limbs below 2^27 in `a` and 2^26 in `b`, and gives limbs below 2^27. `out` may be `a`. */
+/* Takes limbs below 2^28 in `a` and 2^26 in `b`, and gives limbs below 2^27. `out` may be `a`. */
 NOINLINE void v255_mul(v255 *out, const v255 *a, const v255 *b) {
     const vec wrap = splat(19 << 5); /* 2^260 modulo the modulus. */
     vec column[2 * LIMBS], carry = {0};
     UNROLL for (int i = 0; i < LIMBS; i++) {
-        EACH_LANE(lane) BOUND(a->limb[i][lane] >> 27 == 0 && b->limb[i][lane] >> 26 == 0);
+        EACH_LANE(lane) BOUND(a->limb[i][lane] >> 28 == 0 && b->limb[i][lane] >> 26 == 0);
     }
-    /* A column is below 2^57. The upper ones go first, and are carried so that mul32 takes them. */
+    /* A column is below 2^58. The upper ones go first, and are carried so that mul32 takes them. */
     UNROLL for (int step = 0; step < 2 * LIMBS; step++) {
         int k = (step + LIMBS) % (2 * LIMBS);
         vec sum = {0};
@@ -40,7 +40,7 @@ NOINLINE void v255_mul(v255 *out, const v255 *a, const v255 *b) {
         sum += carry;
         column[k] = sum;
         carry = splat(0);
-        if (k < 2 * LIMBS - 1) { /* The last column is only a carry, below 2^28. */
+        if (k < 2 * LIMBS - 1) { /* The last column is only a carry, below 2^29. */
             column[k] = sum & LOW26;
             carry = sum >> 26;
         }

@@ -23,7 +23,7 @@ typedef struct {
 typedef struct {
     /* For the whole call. */
     const poplar_scheme *scheme;
-    const poplar_level_job *job;
+    const poplar_level_args *args;
     sponge verify_start, masks_start, extend_start, value_start;
     vec *spare_nodes;
     parent *parents;
@@ -44,6 +44,18 @@ INLINE nodes nodes_at(const void *memory, size_t width) {
     return (nodes){words, (blocks *)(words + control_words(width))};
 }
 
+/* The group's nodes from an earlier call. */
+INLINE nodes kept_nodes(const group *g) {
+    const poplar_level_args *args = g->args;
+    return nodes_at(args->nodes_in + (g->start - args->start) * args->spacing_in, args->width_in);
+}
+
+/* Where this call keeps `width` nodes of the group that begins with report `start`. */
+INLINE nodes nodes_to_keep(const group *g, size_t start, size_t width) {
+    const poplar_level_args *args = g->args;
+    return nodes_at(args->nodes_out + (start - args->start) * args->spacing_out, width);
+}
+
 INLINE vec control_of(nodes n, size_t i) { return mask_of_tops(n.controls[i / 64] << i % 64); }
 
 /* One byte for each lane. */
@@ -58,7 +70,7 @@ INLINE vec widen_bytes(const uint8_t *bytes) {
 INLINE void start_verify_rand(const group *g, sponges *s) {
     sponges_from(s, &g->verify_start);
     absorb_blocks(s, g->head->nonce);
-    absorb_level(s, g->job->level);
+    absorb_level(s, g->args->level);
     finish(s, DOMAIN_XOF);
 }
 

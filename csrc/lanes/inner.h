@@ -31,9 +31,10 @@ NOINLINE void draw_values(const round_keys *keys, const blocks *seeds, size_t n,
 /* The next group's nodes come from main memory, in an order that the hardware cannot guess, and
  * are overwritten. Asking for them one by one hides the wait behind this group's work. */
 INLINE nodes next_nodes(const group *g) {
-    const poplar_level_job *job = g->job;
-    if (!job->nodes_out || g->start + LANES == job->capacity) return g->nodes;
-    return nodes_at(job->nodes_out + (g->start + LANES) * job->stride_out, job->width);
+    const poplar_level_args *args = g->args;
+    int keeps = args->nodes_out && args->keep_level == args->level;
+    if (!keeps || g->start + LANES == args->start + args->count) return g->nodes;
+    return nodes_to_keep(g, g->start + LANES, args->width);
 }
 
 /* Corrects the values of nodes start to start + n - 1, and adds the live reports' votes. With `z`,
@@ -52,7 +53,15 @@ INLINE void add_values(const group *g, size_t start, size_t n, const blocks *val
             vec vote = v64_add(values[i].lo, control & correction.lo);
             prefetch(&next.seeds[start + i], sizeof(blocks));
             lazy_add(&sums[i], vote & live);
-            if (z) moments_add(z, vote, v64_add(values[i].hi, control & correction.hi), r[i]);
+            if (!z) continue;
+            vec authenticator = v64_add(values[i].hi, control & correction.hi);
+            if (r) {
+                moments_add(z, vote, authenticator, r[i]);
+            } else {
+                const uint8_t *pair = g->args->challenge + INNER_PAIR * (start + i);
+                moments_add_common(z, vote, authenticator, splat(load64(pair)),
+                                   splat(load64(pair + 8)));
+            }
         }
     }
 }
@@ -60,7 +69,11 @@ INLINE void add_values(const group *g, size_t start, size_t n, const blocks *val
 NOINLINE void sketch_values(const group *g, size_t start, size_t n, const blocks *values,
                             const vec *r, moments *z) {
     moments in_registers = *z;
-    add_values(g, start, n, values, r, &in_registers);
+    if (r) {
+        add_values(g, start, n, values, r, &in_registers);
+    } else {
+        add_values(g, start, n, values, NULL, &in_registers);
+    }
     *z = in_registers;
 }
 
@@ -73,42 +86,44 @@ INLINE vec add_signed(vec share, vec loose_total, uint32_t agg_id) {
 
 static void sum_inner(group *g) {
     blocks values[CHUNK];
-    for (size_t start = 0; start < g->job->width; start += CHUNK) {
-        size_t n = min_size(CHUNK, g->job->width - start);
+    for (size_t start = 0; start < g->args->width; start += CHUNK) {
+        size_t n = min_size(CHUNK, g->args->width - start);
         draw_values(&g->convert_keys, g->nodes.seeds + start, n, values);
         add_values(g, start, n, values, NULL, NULL);
     }
 }
 
 static void sketch_inner(group *g) {
-    const poplar_level_job *job = g->job;
+    const poplar_level_args *args = g->args;
     blocks values[CHUNK];
     vec r[CHUNK], share[3], verify_at = splat(RATE_WORDS);
     sponges verify;
-    for (size_t level = 0; level <= job->unsketched; level++) {
+    for (size_t level = 0; level <= args->unsketched; level++) {
         sample(g->head->masks, &g->head->masks_at, 3, share);
     }
-    start_verify_rand(g, &verify);
+    if (!args->challenge) start_verify_rand(g, &verify);
 
-    for (size_t span = 0; span < job->width; span += SPAN) {
+    for (size_t span = 0; span < args->width; span += SPAN) {
         moments z;
         vec total[3];
         memset(&z, 0, sizeof z);
-        for (size_t start = span; start < min_size(span + SPAN, job->width); start += CHUNK) {
-            size_t n = min_size(CHUNK, job->width - start);
-            sample_blocks(verify.state, &verify_at, n, r);
+        for (size_t start = span; start < min_size(span + SPAN, args->width); start += CHUNK) {
+            size_t n = min_size(CHUNK, args->width - start);
+            if (!args->challenge) sample_blocks(verify.state, &verify_at, n, r);
             draw_values(&g->convert_keys, g->nodes.seeds + start, n, values);
-            sketch_values(g, start, n, values, r, &z);
+            sketch_values(g, start, n, values, args->challenge ? NULL : r, &z);
         }
         moments_total(&z, total);
-    UNROLL for (int i = 0; i < 3; i++) share[i] = add_signed(share[i], total[i], job->agg_id);
+    UNROLL for (int i = 0; i < 3; i++) share[i] = add_signed(share[i], total[i], args->agg_id);
     }
 
     uint8_t *first = g->first, *correlations = g->correlations;
-    const row_vec *correlation = g->row + ROW_INNER_CORRELATION;
+    vec correlation[2] = {g->row[ROW_INNER_CORRELATION], g->row[ROW_INNER_CORRELATION + 1]};
+    size_t opened = args->challenge ? 1 : 3;
+    for (size_t i = opened; i < 3; i++) correlation[1] = v64_sub(correlation[1], share[i]);
     EACH_LANE (lane) {
         if (!g->live[lane]) continue;
-        for (size_t i = 0; i < 3; i++, first += 8) store64(first, share[i][lane]);
+        for (size_t i = 0; i < opened; i++, first += 8) store64(first, share[i][lane]);
         for (size_t i = 0; i < 2; i++, correlations += 8)
             store64(correlations, correlation[i][lane]);
     }

@@ -115,7 +115,7 @@ NOINLINE void sample_blocks(vec state[25], vec *at, size_t n, vec *out) {
     sample(state, at, n, out);
 }
 
-static void squeeze_streams(sponge *streams, size_t n, size_t count, uint64_t *out, size_t stride) {
+static void squeeze_streams(sponge *streams, size_t n, size_t count, uint64_t *out, size_t spacing) {
     for (size_t start = 0; start < n; start += LANES) {
         size_t lanes = min_size(LANES, n - start);
         vec state[25] = {{0}};
@@ -125,7 +125,7 @@ static void squeeze_streams(sponge *streams, size_t n, size_t count, uint64_t *o
         for (size_t done = 0; done < count; done++) {
             keccak(state);
             for (size_t lane = 0; lane < lanes; lane++) {
-                uint64_t *words = out + (start + lane) * stride + done * RATE_WORDS;
+                uint64_t *words = out + (start + lane) * spacing + done * RATE_WORDS;
     UNROLL for (size_t i = 0; i < RATE_WORDS; i++) words[i] = state[i][lane];
             }
         }

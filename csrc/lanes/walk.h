@@ -6,19 +6,29 @@ typedef struct {
     parent *parents;
 } gathering;
 
-INLINE blocks listed_seed(const gathering *c, size_t i) { return c->from.seeds[c->list[i]]; }
+INLINE size_t listed(const gathering *c, size_t i) { return c->list ? c->list[i] : i; }
+
+INLINE blocks listed_seed(const gathering *c, size_t i) { return c->from.seeds[listed(c, i)]; }
 
 INLINE void put_parent(const gathering *c, size_t i, blocks seed) {
-    c->parents[i] = (parent){seed, control_of(c->from, c->list[i])};
+    c->parents[i] = (parent){seed, control_of(c->from, listed(c, i))};
 }
 
-NOINLINE void gather_parents(group *g, const uint32_t *list, size_t n, int convert) {
-    gathering c = {g->nodes, list, g->parents};
+INLINE void gather(const group *g, gathering c, size_t n, int convert) {
     if (convert) {
         HASH_EACH(&g->convert_keys, n, &c, listed_seed, put_parent);
     } else {
         for (size_t i = 0; i < n; i++) put_parent(&c, i, listed_seed(&c, i));
     }
+}
+
+NOINLINE void gather_walked(const group *g, size_t n, int convert) {
+    gather(g, (gathering){g->nodes, NULL, g->parents}, n, convert);
+}
+
+NOINLINE __attribute__((nonnull)) void gather_kept(const group *g, const uint32_t *list, size_t n,
+                                                   int convert, parent *parents) {
+    gather(g, (gathering){kept_nodes(g), list, parents}, n, convert);
 }
 
 /* Poplar1's last level extends with TurboSHAKE. Siblings are adjacent, and share one call. */
@@ -84,40 +94,40 @@ NOINLINE void grow_children(group *g, const uint32_t *list, size_t n, vec correc
 
 /* Points g->row at the group's part of a row, and returns where the next level's row starts. */
 INLINE const uint8_t *enter_row(group *g, const uint8_t *row, uint32_t level, vec *corrections) {
-    size_t size = 8 * row_words(g->scheme, level), capacity = g->job->capacity;
+    size_t size = 8 * row_words(g->scheme, level), capacity = g->args->capacity;
     g->row = (const row_vec *)(const void *)(row + size * g->start);
     *corrections = widen_bytes(row + size * capacity + g->start);
     return row + (size + 1) * capacity;
 }
 
-/* Leaves g->nodes and g->row at the job's level. A step has read its parents before it writes a
+/* Leaves g->nodes and g->row at the call's level. A step has read its parents before it writes a
  * child, so nodes are replaced in place. */
 NOINLINE void walk(group *g) {
-    const poplar_level_job *job = g->job;
+    const poplar_level_args *args = g->args;
     const poplar_scheme *scheme = g->scheme;
-    const uint8_t *row = job->rows;
-    const uint32_t *plan = job->plan;
+    const uint8_t *row = args->rows;
+    const uint32_t *plan = args->plan;
     vec corrections;
-    if (job->nodes_in) {
-        g->nodes = nodes_at(job->nodes_in + g->start * job->stride_in, job->width_in);
-    } else {
+    if (args->steps == 0) {
+        g->nodes = kept_nodes(g);
+        enter_row(g, row, args->level, &corrections);
+    } else if (args->steps == args->level + 1) {
         g->nodes = nodes_at(g->spare_nodes, 1);
-        g->nodes.seeds[0] = g->head->root;
-        g->nodes.controls[0] = splat(job->agg_id) << 63;
+        EACH_WAY (way) g->nodes.seeds[way] = g->head->root;
+        g->nodes.controls[0] = splat(args->agg_id) << 63;
     }
-    if (job->steps == 0) enter_row(g, row, job->level, &corrections);
 
-    for (uint32_t level = job->level + 1 - job->steps; level <= job->level; level++) {
-        const uint32_t *parents = plan + PLAN_LISTS, *children = parents + plan[PLAN_PARENTS];
-        row = enter_row(g, row, level, &corrections);
-        gather_parents(g, parents, plan[PLAN_PARENTS],
-                       level > 0 && scheme->kind != POPLAR_HISTOGRAM);
-        int keep = level == job->level && job->nodes_out;
-        g->nodes = nodes_at(keep ? (void *)(job->nodes_out + g->start * job->stride_out)
-                                 : (void *)g->spare_nodes,
-                            plan[PLAN_CHILDREN]);
+    for (uint32_t level = args->level + 1 - args->steps; level <= args->level; level++) {
+        size_t walked = plan[PLAN_WALKED], kept = plan[PLAN_KEPT], width = plan[PLAN_CHILDREN];
+        const uint32_t *children = plan + PLAN_LISTS + kept;
+        int convert = level > 0 && scheme->kind != POPLAR_HISTOGRAM;
         int with_aes = level < last_level(scheme) || scheme->kind != POPLAR_POPLAR1;
-        grow_children(g, children, plan[PLAN_CHILDREN], corrections, with_aes);
-        plan = children + plan[PLAN_CHILDREN];
+        row = enter_row(g, row, level, &corrections);
+        if (walked) gather_walked(g, walked, convert);
+        if (kept) gather_kept(g, plan + PLAN_LISTS, kept, convert, g->parents + walked);
+        int keep = args->nodes_out && level == args->keep_level;
+        g->nodes = keep ? nodes_to_keep(g, g->start, width) : nodes_at(g->spare_nodes, width);
+        grow_children(g, children, width, corrections, with_aes);
+        plan = children + width;
     }
 }

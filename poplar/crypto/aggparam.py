@@ -83,19 +83,34 @@ def _keys(prefixes: U8) -> NDArray[np.bytes_]:
     return prefixes.view(f"S{prefixes.shape[1]}")[:, 0]
 
 
-def ancestors(param: AggParam, previous: AggParam | None) -> NDArray[np.uint32]:
-    """Where each prefix's ancestor stands among the previous prefixes, or zeros for the root."""
-    if previous is None:
-        return np.zeros(width(param), np.uint32)
-    if param.level <= previous.level:
-        raise ProtocolError(f"level {param.level} cannot follow level {previous.level}")
-    known = _keys(previous.array)
-    cut = param.array[:, : previous.level // 8 + 1].copy()
-    cut[:, -1] &= 0xFF ^ padding_mask(previous.level + 1)
-    positions = np.searchsorted(known, _keys(cut))
-    if (positions >= len(known)).any() or (known[positions] != _keys(cut)).any():
+def _cut(param: AggParam, level: int) -> U8:
+    """Each prefix's ancestor on `level`."""
+    cut = param.array[:, : level // 8 + 1].copy()
+    cut[:, -1] &= 0xFF ^ padding_mask(level + 1)
+    return cut
+
+
+def ancestors_on(param: AggParam, level: int) -> AggParam:
+    """The distinct ancestors of sorted prefixes, on a level at or above theirs."""
+    cut = _cut(param, level)
+    keys, distinct = _keys(cut), np.ones(len(cut), np.bool_)
+    distinct[1:] = keys[1:] != keys[:-1]
+    return AggParam(level, cut[distinct])
+
+
+def find_ancestors(param: AggParam, known: AggParam) -> NDArray[np.intp]:
+    """Where each prefix's ancestor stands among the sorted `known`, or -1 if it is not there."""
+    if param.level <= known.level:
+        raise ProtocolError(f"level {param.level} cannot follow level {known.level}")
+    keys, wanted = _keys(known.array), _keys(_cut(param, known.level))
+    positions = np.searchsorted(keys, wanted)
+    return np.where(np.searchsorted(keys, wanted, "right") > positions, positions, -1)
+
+
+def require_ancestors(param: AggParam, previous: AggParam) -> None:
+    """The draft's rule that every prefix extends one of the previous, sorted, prefixes."""
+    if (find_ancestors(param, previous) < 0).any():
         raise ProtocolError(f"a prefix has no ancestor on level {previous.level}")
-    return positions.astype(np.uint32)
 
 
 def require_order(param: AggParam) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from poplar.crypto import core, kernel, scheme
-from poplar.crypto.aggparam import AggParam, ancestors, require_order, width
+from poplar.crypto.aggparam import AggParam, require_ancestors, require_order, width
 from poplar.crypto.arguments import items
 from poplar.crypto.core import U8, exact, ffi, lib, one_row
 from poplar.crypto.shares import Codec
@@ -87,7 +87,7 @@ class Poplar1:
             if previous:
                 self._scheme.codec(previous[-1])
                 known = np.unique(previous[-1].array, axis=0)
-                ancestors(agg_param, AggParam(previous[-1].level, known))
+                require_ancestors(agg_param, AggParam(previous[-1].level, known))
         except ProtocolError:
             return False
         return True
@@ -110,11 +110,11 @@ class Poplar1:
         rows = kernel.aligned(kernel.UNIT * self._scheme.stored_size)
         scratch = kernel.aligned(kernel.scratch_size(width(agg_param)))
         total = np.zeros(width(agg_param) * codec.size, np.uint8)
-        walk = kernel.Walk(agg_param, None)
-        job = kernel.Evaluator(engine, kernel.Mode.SKETCH, walk, agg_param.level, scratch, total)
-        job.enter(np.arange(kernel.UNIT) == 0, engine.pack(*report, rows), rows)
+        walk, sketching = kernel.Walk(agg_param, None), kernel.Sketching(agg_param.level)
+        evaluator = kernel.Evaluator(engine, kernel.Mode.SKETCH, walk, sketching, scratch, total)
+        evaluator.enter(np.arange(kernel.UNIT) == 0, engine.pack(*report, rows), rows)
         first, correlation = np.empty(3 * codec.size, np.uint8), np.empty(2 * codec.size, np.uint8)
-        job.run(0, kernel.UNIT, first, correlation)
+        evaluator.run(0, kernel.UNIT, first, correlation)
         state = VerifyState(codec, engine.agg_id, correlation.tobytes(), total.tobytes())
         return state, first.tobytes()
 

@@ -17,9 +17,12 @@ from poplar.errors import InputError, ProtocolError
 NONCE_SIZE: int = lib.POPLAR_NONCE_SIZE
 RAND_SIZE: int = lib.POPLAR_RAND_SIZE
 VERIFY_KEY_SIZE: int = lib.POPLAR_VERIFY_KEY_SIZE
+CHALLENGE_SEED_SIZE: int = lib.POPLAR_CHALLENGE_SEED_SIZE
 
 # Both rounds' messages of one report at the last level, with their copies in transit.
 _MESSAGE_MEMORY = 640
+# Two, so that a search with a stride of 1 keeps its candidates and walks no node twice.
+NODES_PER_PARENT = 2
 
 
 class Kind(IntEnum):
@@ -33,7 +36,7 @@ def random_rows(count: int, width: int) -> U8:
     return np.frombuffer(os.urandom(count * width), np.uint8).reshape(count, width)
 
 
-def node_stride(width: int) -> int:
+def node_spacing(width: int) -> int:
     """The bytes to reserve for one report's nodes, with room for the next levels to widen."""
     return int(lib.poplar_nodes_size(width + width // 16))
 
@@ -95,9 +98,14 @@ class Scheme:
         native = self.native()
         return int(lib.poplar_row_offset(native.pointer, self.bits)) + self.payload_size
 
-    def state_size(self, width: int) -> int:
-        """The memory for one report, when the widest inner level has `width` candidates."""
-        nodes = 0 if self.kind is Kind.HISTOGRAM else node_stride(width)
+    def state_size(self, width: int, parents: int | None = None) -> int:
+        """The memory for one report, after an inner level with `width` candidates.
+
+        `parents` is the number of their ancestors on the level that was counted before. At any
+        stride, at most two nodes are kept for each of those.
+        """
+        kept = width if parents is None else min(width, NODES_PER_PARENT * parents)
+        nodes = 0 if self.kind is Kind.HISTOGRAM else node_spacing(kept)
         return int(lib.POPLAR_HEAD_SIZE) + _MESSAGE_MEMORY + nodes
 
     def codec(self, param: AggParam) -> Codec:

@@ -47,6 +47,18 @@ class Codec:
         )
         return out.tobytes()
 
+    def second_round_common(
+        self, agg_id: int, own_first: bytes, peer_first: bytes, correlations: U8
+    ) -> bytes:
+        """The same under a common challenge, from both shares of Z."""
+        count = self._count(own_first, peer_first)
+        self._count(own_first, correlations, 1, 2)
+        out = np.empty(count * self.size, np.uint8)
+        lib.poplar_sketch_second_common(
+            self.size, agg_id, own_first, peer_first, ptr(correlations), count, ptr(out)
+        )
+        return out.tobytes()
+
     def failures(self, a: bytes, b: bytes) -> Flags:
         """Which reports' second-round shares do not cancel."""
         failed = np.empty(self._count(a, b), np.bool_)

@@ -5,8 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from poplar.crypto.aggparam import AggParam
+from poplar.crypto.aggparam import AggParam, require_ancestors
 from poplar.crypto.poplar1 import Poplar1, decode_report
+from poplar.crypto.scheme import Kind, Scheme
 from poplar.engine.batch import LocalBatch
 from poplar.errors import InputError
 
@@ -26,9 +27,10 @@ class Aggregator:
     ) -> None:
         if not isinstance(vdaf, Poplar1):
             raise InputError(f"vdaf must be a Poplar1, not {type(vdaf).__name__}")
-        self._scheme = vdaf._scheme
+        self._scheme = Scheme(Kind.POPLAR1, vdaf.bits)
         self._batch = LocalBatch(self._scheme, agg_id, verify_key, ctx, threads=threads)
         self._nonces: dict[bytes, None] = {}
+        self._previous: AggParam | None = None
 
     def add(self, nonce: bytes, public_share: bytes, input_share: bytes) -> bool:
         """Adds a report. Returns False, and adds nothing, if its nonce has been added before."""
@@ -42,7 +44,12 @@ class Aggregator:
 
     def sketch(self, param: AggParam) -> bytes:
         """The live reports' first-round verifier shares, joined in the order added."""
-        return self._batch.sketch(param)
+        self._scheme.codec(param)
+        if self._previous is not None:
+            require_ancestors(param, self._previous)
+        first = self._batch.sketch(param)
+        self._previous = param
+        return first
 
     def check(self, peer_first: bytes) -> bytes:
         """The live reports' second-round verifier shares."""

@@ -40,14 +40,22 @@ class Batch(Protocol):
     def exclude(self, positions: ArrayLike) -> None:
         """Before the first sketch: leave out reports that failed before a restart."""
 
-    def sketch(self, param: AggParam) -> bytes:
-        """The first-round verifier shares. The first level may be any: it is walked to."""
+    def sketch(self, param: AggParam, seed: bytes | None = None) -> bytes:
+        """The first-round verifier shares, for any sorted prefixes below the last level sketched.
+
+        Without a seed they are the draft's: three elements for each report. With a seed of 32
+        bytes, all reports get one common challenge, and each has one element: its share of Z.
+        Never sketch a report twice on one level with different challenges, even in another batch.
+        """
 
     def check(self, peer_first: bytes) -> bytes:
         """The second-round verifier shares."""
 
     def judge(self, peer_second: bytes) -> Positions:
         """The live reports whose second-round shares do not cancel. It changes nothing."""
+
+    def verify(self, peer_first: bytes, peer_second: bytes) -> Positions:
+        """`check` and then `judge`, for a side that does not send its second round."""
 
     def finish(self, failed: Positions) -> bytes:
         """Drops these live reports for good, and returns the others' aggregate share."""
@@ -66,8 +74,9 @@ class Batch(Protocol):
 class _Level:
     param: AggParam
     codec: Codec
+    common: bool  # whether all reports had one challenge
     total: U8
-    first: U8
+    first: bytes
     correlations: U8
     second: bytes | None = None
 
@@ -173,32 +182,43 @@ class LocalBatch:
             raise ProtocolError("reports can be excluded only before the first level")
         self._start()[np.asarray(positions, np.intp)] = False
 
-    def sketch(self, param: AggParam) -> bytes:
+    def sketch(self, param: AggParam, seed: bytes | None = None) -> bytes:
         codec = self._scheme.codec(param)
         if self._last is not None and param.level <= self._last.level:
             raise ProtocolError(f"level {param.level} cannot follow level {self._last.level}")
         self._require_idle()
         require_order(param)
+        challenge = None if seed is None else self._kernel.challenge(param, seed)
         walk = self._sweeper.walk_to(param)
         live = self._start()
         with self._working():
-            level = _Level(param, codec, *self._sweeper.sweep(Mode.SKETCH, param, walk, live))
+            if challenge is None:
+                swept = self._sweeper.sweep(Mode.SKETCH, param, walk, live)
+            else:
+                swept = self._sweeper.sweep_with(Mode.SKETCH, param, walk, live, challenge)
+            total, first, correlations = swept
+            level = _Level(param, codec, seed is not None, total, first.tobytes(), correlations)
             self._last, self._level = param, level
-            return level.first.tobytes()
+            return level.first
 
     def _require_idle(self) -> None:
         if self._level is not None:
             raise ProtocolError(f"level {self._level.param.level} is not finished")
 
-    def check(self, peer_first: bytes) -> bytes:
-        level = self._level
-        if level is None or level.second is not None:
+    def _sketched_level(self) -> _Level:
+        if self._level is None or self._level.second is not None:
             raise ProtocolError("check() comes once on each level, after sketch()")
-        codec = level.codec
-        peer = codec.check(peer_first, len(level.first) // codec.size, "the peer's first round")
+        return self._level
+
+    def check(self, peer_first: bytes) -> bytes:
+        level, agg_id = self._sketched_level(), self._kernel.agg_id
+        codec, own = level.codec, level.first
+        peer = codec.check(peer_first, len(own) // codec.size, "the peer's first round")
         with self._working():
-            messages = codec.add(level.first, peer)
-            level.second = codec.second_round(self._kernel.agg_id, messages, level.correlations)
+            if level.common:
+                level.second = codec.second_round_common(agg_id, own, peer, level.correlations)
+            else:
+                level.second = codec.second_round(agg_id, codec.add(own, peer), level.correlations)
         return level.second
 
     def _checked_level(self) -> tuple[_Level, bytes]:
@@ -212,6 +232,18 @@ class LocalBatch:
         peer = codec.check(peer_second, len(second) // codec.size, "the peer's second round")
         failures = codec.failures(second, peer)
         return np.flatnonzero(self.live)[failures] if failures.any() else np.empty(0, np.intp)
+
+    def verify(self, peer_first: bytes, peer_second: bytes) -> Positions:
+        level = self._sketched_level()
+        reports = len(level.correlations) // (2 * level.codec.size)
+        peer_second = level.codec.check(peer_second, reports, "the peer's second round")
+        self.check(peer_first)
+        return self.judge(peer_second)
+
+    @property
+    def total(self) -> bytes:
+        """After `check`: what `finish` will return if no report fails."""
+        return self._checked_level()[0].total.tobytes()
 
     def finish(self, failed: Positions) -> bytes:
         level, _ = self._checked_level()

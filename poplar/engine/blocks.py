@@ -14,7 +14,7 @@ import numpy as np
 
 from poplar.crypto.core import U8
 from poplar.crypto.kernel import Nodes, aligned, capacity_for, nodes_size
-from poplar.crypto.scheme import node_stride
+from poplar.crypto.scheme import node_spacing
 from poplar.errors import ResourceError
 
 _HUGE_PAGE = 2**21
@@ -69,11 +69,14 @@ class Buffer:
 
 @dataclass(frozen=True, repr=False)
 class Block:
-    """Reports `start` to `start + count - 1` of a batch. Those before it fill `slot` places."""
+    """Reports `start` to `start + count - 1` of a batch.
+
+    A block is padded to its capacity, so `padded_start` is the sum of the earlier capacities.
+    """
 
     start: int
     count: int
-    slot: int
+    padded_start: int
     heads: U8
 
     @property
@@ -97,44 +100,52 @@ def _pages(size: int) -> U8:
 
 
 class NodeStore:
-    """Every block's nodes at one stride. Blocks past `budget` bytes lie in a file."""
+    """Every block's nodes, `spacing` bytes to a report. Blocks past `budget` bytes lie in a file.
+
+    Its methods take a range of one block's reports, so that only those pass through a buffer.
+    """
 
     def __init__(
         self, blocks: Sequence[Block], width: int, budget: int | None, directory: Path | None
     ) -> None:
-        self.stride = node_stride(width)
+        self.spacing = node_spacing(width)
         self._memory: dict[int, U8] = {}
-        ends = [block.slot + block.capacity for block in blocks]
-        fitting = [end for end in ends if budget is None or end * self.stride <= budget]
-        self._resident = max(fitting, default=0)
+        ends = [block.padded_start + block.capacity for block in blocks]
+        fitting = [end for end in ends if budget is None or end * self.spacing <= budget]
+        self.resident = max(fitting, default=0)  # the reports in memory, with their padding
         self._file = ScratchFile(directory) if len(fitting) < len(ends) else None
 
-    def suits(self, width: int) -> bool:
-        """Whether a level's nodes fit, and fill enough of the stride to keep it."""
-        return nodes_size(width) <= self.stride <= node_stride(width) * 3 // 2
+    def suits(self, width: int, budget: int | None) -> bool:
+        """Whether `width` nodes fit without wasting much, and the store is within the budget."""
+        within = budget is None or self.resident * self.spacing <= budget
+        return within and nodes_size(width) <= self.spacing <= node_spacing(width) * 3 // 2
 
-    def _offset(self, block: Block) -> int:
-        return (block.slot - self._resident) * self.stride
+    def in_file(self, block: Block) -> bool:
+        return block.padded_start >= self.resident
 
-    def blank(self, block: Block, buffer: Buffer) -> Nodes:
-        size = block.capacity * self.stride
-        if block.slot >= self._resident:
-            return Nodes(buffer.take(size), self.stride)
-        self._memory[block.slot] = _pages(size)
-        return Nodes(self._memory[block.slot], self.stride)
+    def _offset(self, block: Block, start: int) -> int:
+        return (block.padded_start + start - self.resident) * self.spacing
 
-    def load(self, block: Block, buffer: Buffer) -> Nodes:
-        if self._file is None or block.slot < self._resident:
-            return Nodes(self._memory[block.slot], self.stride)
-        memory = buffer.take(block.capacity * self.stride)
-        return Nodes(self._file.read(self._offset(block), memory), self.stride)
+    def room(self, block: Block, start: int, count: int, buffer: Buffer) -> Nodes:
+        """Where to write these reports' nodes, before `save`."""
+        if self.in_file(block):
+            return Nodes(buffer.take(count * self.spacing), self.spacing)
+        if block.start not in self._memory:
+            self._memory[block.start] = _pages(block.capacity * self.spacing)
+        return Nodes(self._memory[block.start][start * self.spacing :], self.spacing)
 
-    def save(self, block: Block, nodes: Nodes) -> None:
-        if self._file is not None and block.slot >= self._resident:
-            self._file.write(self._offset(block), nodes.memory)
+    def load(self, block: Block, start: int, count: int, buffer: Buffer) -> Nodes:
+        nodes = self.room(block, start, count, buffer)
+        if self._file is not None and self.in_file(block):
+            self._file.read(self._offset(block, start), nodes.memory)
+        return nodes
+
+    def save(self, block: Block, start: int, nodes: Nodes) -> None:
+        if self._file is not None and self.in_file(block):
+            self._file.write(self._offset(block, start), nodes.memory)
 
     def release(self, block: Block) -> None:
-        self._memory.pop(block.slot, None)
+        self._memory.pop(block.start, None)
 
     def close(self) -> None:
         self._memory.clear()

@@ -9,10 +9,19 @@ from threading import Event
 
 import numpy as np
 
-from poplar.crypto.aggparam import AggParam
+from poplar.crypto.aggparam import AggParam, width
 from poplar.crypto.core import U8, Flags
-from poplar.crypto.kernel import UNIT, Evaluator, Kernel, Mode, Walk, capacity_for, scratch_size
-from poplar.crypto.shares import Codec
+from poplar.crypto.kernel import (
+    UNIT,
+    Evaluator,
+    Kernel,
+    Mode,
+    Sketching,
+    Walk,
+    capacity_for,
+    scratch_size,
+    worth_keeping,
+)
 from poplar.engine.blocks import Block, Buffer, NodeStore, ScratchFile
 from poplar.errors import PoplarError
 
@@ -23,6 +32,8 @@ _BLOCK_BYTES = 64 * 2**20
 # even on the portable back end.
 _CALL_WORK = 4_000_000
 _LEAF_WORK = 100
+# Nodes that lie in a file pass through two buffers of this size for each thread.
+PASSING_BYTES = 2**20
 
 
 @dataclass
@@ -36,19 +47,18 @@ class _Worker:
 
 @dataclass(repr=False)
 class _Pass:
-    task: Mode
+    mode: Mode
     walk: Walk
-    unsketched: int
-    codec: Codec
+    sketching: Sketching
     chosen: Flags
     first: U8
     correlations: U8
     target: NodeStore | None
-    call_size: int
+    call_size: int  # in reports
 
 
 class Sweeper:
-    """Holds the reports, and the nodes of the last inner level that was sketched."""
+    """Holds the reports, and some nodes on the way to the last inner level that was sketched."""
 
     def __init__(
         self, kernel: Kernel, threads: int, memory: int | None, directory: Path | None
@@ -61,11 +71,13 @@ class Sweeper:
         self.swept = 0
         self.cancelled = Event()
         self._blocks: list[Block] = []
-        self._slots = 0
+        self._capacity = 0
         self._packed = Buffer()
         self._rows = ScratchFile(directory)
         self._nodes: NodeStore | None = None
-        self._origin: AggParam | None = None
+        self._origin: AggParam | None = None  # the prefixes of `_nodes`
+        self._sketched_level = -1
+        self._scratch_size = 0
         self._workers = [_Worker() for _ in range(threads)]
         self._pool = ThreadPoolExecutor(threads, "poplar-kernel")
 
@@ -74,10 +86,10 @@ class Sweeper:
         size, capacity = self._stored_size, capacity_for(len(nonces))
         stored = self._packed.take(capacity * size)
         heads = self._kernel.pack(nonces, public, inputs, stored)
-        self._rows.write(self._slots * size, stored)
-        self._blocks.append(Block(self.reports, len(nonces), self._slots, heads))
+        self._rows.write(self._capacity * size, stored)
+        self._blocks.append(Block(self.reports, len(nonces), self._capacity, heads))
         self.reports += len(nonces)
-        self._slots += capacity
+        self._capacity += capacity
 
     def seal(self) -> None:
         """Frees what only `append` needs."""
@@ -86,22 +98,31 @@ class Sweeper:
     def walk_to(self, param: AggParam) -> Walk:
         return Walk(param, self._origin)
 
-    def sweep(self, task: Mode, param: AggParam, walk: Walk, chosen: Flags) -> tuple[U8, U8, U8]:
-        """The chosen reports' sum; and for a sketch, their first rounds and shares of (A, B)."""
+    def sweep(self, mode: Mode, param: AggParam, walk: Walk, chosen: Flags) -> tuple[U8, U8, U8]:
+        return self.sweep_with(mode, param, walk, chosen, None)
+
+    def sweep_with(
+        self, mode: Mode, param: AggParam, walk: Walk, chosen: Flags, challenge: U8 | None
+    ) -> tuple[U8, U8, U8]:
+        """The chosen reports' sum; and for a sketch, their first rounds and their correlations."""
         scheme, codec = self._kernel.scheme, self._kernel.scheme.codec(param)
-        leaf = param.level == scheme.bits - 1
-        sketched = int(np.count_nonzero(chosen)) * codec.size if task is Mode.SKETCH else 0
-        size = scheme.payload_size if task is Mode.OPEN else codec.size
-        work = 1 + len(walk.plan) + walk.width * (leaf * _LEAF_WORK + size // 2)
+        leaf, sketch = param.level == scheme.bits - 1, mode is Mode.SKETCH
+        keep = worth_keeping(param, self._sketched_level) if sketch and not leaf else None
+        sketching = Sketching(
+            param.level - self._sketched_level - 1 if sketch else 0, challenge, keep
+        )
+        sketched = int(np.count_nonzero(chosen)) * codec.size if sketch else 0
+        size = scheme.payload_size if mode is Mode.OPEN else codec.size
+        work = 1 + 2 * len(walk.plan) + walk.width * (leaf * _LEAF_WORK + size // 2)
+        self._scratch_size = max(self._scratch_size, scratch_size(walk.width))
         run = _Pass(
-            task,
+            mode,
             walk,
-            unsketched=max(walk.steps - 1, 0),
-            codec=codec,
+            sketching,
             chosen=chosen,
-            first=np.empty(3 * sketched, np.uint8),
+            first=np.empty(sketching.opened * sketched, np.uint8),
             correlations=np.empty(2 * sketched, np.uint8),
-            target=self._store_for(walk.width) if task is Mode.SKETCH and not leaf else None,
+            target=None if keep is None else self._store_for(width(keep)),
             call_size=capacity_for(_CALL_WORK // work + 1),
         )
         queue = deque(self._assignments(run))
@@ -123,19 +144,22 @@ class Sweeper:
         if run.target is not None:
             if self._nodes is not None and self._nodes is not run.target:
                 self._nodes.close()
-            self._nodes, self._origin = run.target, param
+            self._nodes, self._origin = run.target, keep
+        if sketch:
+            self._sketched_level = param.level
         total: U8 = totals[0]
         for part in totals[1:]:
-            total = total ^ part if task is Mode.OPEN else codec.add(total, part)
+            total = total ^ part if mode is Mode.OPEN else codec.add(total, part)
         return total, run.first, run.correlations
 
-    def _store_for(self, width: int) -> NodeStore:
-        if self._nodes is not None and self._nodes.suits(width):
-            return self._nodes
+    def _store_for(self, nodes: int) -> NodeStore:
         budget = self._memory
         if budget is not None:
-            budget -= self.reports * self._kernel.scheme.state_size(0)
-        return NodeStore(self._blocks, width, budget, self._directory)
+            buffers = len(self._workers) * (self._scratch_size + 2 * PASSING_BYTES)
+            budget = max(0, budget - buffers - self.reports * self._kernel.scheme.state_size(0))
+        if self._nodes is not None and self._nodes.suits(nodes, budget):
+            return self._nodes
+        return NodeStore(self._blocks, nodes, budget, self._directory)
 
     def _assignments(self, run: _Pass) -> Iterator[tuple[Block, int]]:
         """The blocks with work to do, each with the number of chosen reports before it."""
@@ -144,53 +168,64 @@ class Sweeper:
             if count := int(np.count_nonzero(run.chosen[block.start : block.start + block.count])):
                 busy.append((block, before))
                 before += count
-        # When nodes grow, the last blocks are the ones that leave memory. They go first, so that
-        # the old and the new nodes together stay within the budget.
-        growing = run.target and self._nodes and run.target.stride > self._nodes.stride
-        return reversed(busy) if growing else iter(busy)
+        # Blocks that move from memory to a file are the last ones. They go first, so that the old
+        # and the new nodes together stay within the budget.
+        leaving = run.target and self._nodes and run.target.resident < self._nodes.resident
+        return reversed(busy) if leaving else iter(busy)
 
     def _drain(
         self, run: _Pass, queue: deque[tuple[Block, int]], worker: _Worker, total: U8
     ) -> None:
-        scratch = worker.scratch.take(scratch_size(run.walk.width))
-        job = Evaluator(self._kernel, run.task, run.walk, run.unsketched, scratch, total)
+        scratch = worker.scratch.take(self._scratch_size)
+        evaluator = Evaluator(self._kernel, run.mode, run.walk, run.sketching, scratch, total)
         while True:
             try:
                 block, before = queue.popleft()
             except IndexError:
                 return
-            self._evaluate(run, block, before, worker, job)
+            self._enter(run, block, worker, evaluator)
+            self._evaluate(run, block, before, worker, evaluator)
 
-    def _evaluate(
-        self, run: _Pass, block: Block, before: int, worker: _Worker, job: Evaluator
-    ) -> None:
-        capacity, source, target = block.capacity, self._nodes, run.target
-        place = block.slot * self._stored_size
+    def _enter(self, run: _Pass, block: Block, worker: _Worker, evaluator: Evaluator) -> None:
+        """Reads what the pass needs of a block's rows and payloads."""
+        capacity, place = block.capacity, block.padded_start * self._stored_size
         live = run.chosen[block.start : block.start + block.count]
         if block.count < capacity:
             live = np.append(live, np.zeros(capacity - block.count, np.bool_))
-        rows = worker.rows.take(capacity * job.row_size)
-        self._rows.read(place + capacity * job.row_offset, rows)
+        rows = worker.rows.take(capacity * evaluator.row_size)
+        self._rows.read(place + capacity * evaluator.row_offset, rows)
         payloads = None
-        if job.payload_size:
-            payloads = worker.payloads.take(capacity * job.payload_size)
+        if evaluator.payload_size:
+            payloads = worker.payloads.take(capacity * evaluator.payload_size)
             self._rows.read(place + capacity * self._stored_size - len(payloads), payloads)
-        nodes_in = nodes_out = None if source is None else source.load(block, worker.nodes_in)
-        if target is not source:
-            nodes_out = None if target is None else target.blank(block, worker.nodes_out)
-        job.enter(live, block.heads, rows, nodes_in, nodes_out, payloads)
+        evaluator.enter(live, block.heads, rows, payloads)
 
-        for start in range(0, capacity, run.call_size):
+    def _evaluate(
+        self, run: _Pass, block: Block, before: int, worker: _Worker, evaluator: Evaluator
+    ) -> None:
+        source, target, call_size = self._nodes, run.target, run.call_size
+        for store in (source, target):
+            if store is not None and store.in_file(block):
+                call_size = min(call_size, max(PASSING_BYTES // store.spacing // UNIT, 1) * UNIT)
+
+        for start in range(0, block.capacity, call_size):
             if self.cancelled.is_set():
                 raise PoplarError("the run was cancelled")
-            count, at = min(run.call_size, capacity - start), before * run.codec.size
-            before += job.run(start, count, run.first[3 * at :], run.correlations[2 * at :])
+            count = min(call_size, block.capacity - start)
+            nodes_in = nodes_out = None
+            if source is not None:
+                nodes_in = nodes_out = source.load(block, start, count, worker.nodes_in)
+            if target is not None and target is not source:
+                nodes_out = target.room(block, start, count, worker.nodes_out)
+            first = run.first[before * evaluator.first_size :]
+            correlations = run.correlations[before * evaluator.correlation_size :]
+            before += evaluator.run(start, count, first, correlations, nodes_in, nodes_out)
+            if target is not None and nodes_out is not None:
+                target.save(block, start, nodes_out)
             self.swept += count
 
-        if target is not None and nodes_out is not None:
-            target.save(block, nodes_out)
-            if source is not None and source is not target:
-                source.release(block)
+        if source is not None and target not in (None, source):
+            source.release(block)
 
     def close(self) -> None:
         self.cancelled.set()

@@ -28,7 +28,7 @@ batch load(const poplar_scheme *scheme, const reports *r, const uint8_t *verify_
     batch b = {.scheme = scheme, .verify_key = verify_key, .capacity = units * POPLAR_BLOCK_UNIT};
     conceal(verify_key, POPLAR_VERIFY_KEY_SIZE);
     conceal(r->public_shares, r->n * public_size);
-    b.stride = poplar_nodes_size(widest);
+    b.spacing = poplar_nodes_size(widest);
     b.live = allocate(b.capacity);
     b.payloads = allocate(b.capacity * payload);
     for (size_t i = 0; i < b.capacity; i++) b.live[i] = i < r->n;
@@ -44,29 +44,50 @@ batch load(const poplar_scheme *scheme, const reports *r, const uint8_t *verify_
         for (size_t i = 0; i < r->n; i++) REQUIRE(ok[i] == 1);
         b.heads[id] = allocate_lines(b.capacity * POPLAR_HEAD_SIZE);
         b.rows[id] = allocate_words(b.capacity * poplar_row_offset(scheme, scheme->bits));
-        b.nodes[id] = allocate_lines(b.capacity * b.stride);
+        b.nodes[id] = allocate_lines(b.capacity * b.spacing);
         CALL(poplar_pack(scheme, id, r->n, b.capacity, r->nonces, r->public_shares,
                          r->input_shares[id], b.heads[id], b.rows[id]));
     }
     return b;
 }
 
-static const uint32_t *plan_walk(candidates from, candidates to) {
+/* Sets the plan and its steps. Now and then, all that descends from a kept node starts from the
+ * root all the same. */
+static void plan_walk(poplar_level_args *args, candidates from, candidates to) {
     uint32_t *ancestors = allocate_words(4 * to.width), *shared = allocate_words(4 * to.width);
-    uint32_t level = to.bits - 1, steps = to.bits - from.bits, at = 0;
+    size_t forgotten = below(3) ? 0 : 1 + below(4);
+    uint32_t at = 0;
     for (size_t i = 0; i < to.width; i++) {
         const uint8_t *prefix = to.prefixes + i * packed_size(to.bits);
         while (from.bits &&
                !same_start(from.prefixes + at * packed_size(from.bits), prefix, from.bits)) {
             REQUIRE(++at < from.width);
         }
-        ancestors[i] = at;
+        ancestors[i] = from.bits && !(forgotten && at % forgotten == 0) ? at : POPLAR_FROM_ROOT;
+        if (ancestors[i] == POPLAR_FROM_ROOT) args->steps = to.bits;
     }
-    size_t length = poplar_plan_var(to.prefixes, to.width, level, steps, ancestors, shared, NULL);
+    size_t length =
+        poplar_plan_var(to.prefixes, to.width, args->level, from.bits, ancestors, shared, NULL);
     uint32_t *plan = allocate_words(4 * length);
-    poplar_plan_var(to.prefixes, to.width, level, steps, ancestors, shared, plan);
-    return plan;
+    poplar_plan_var(to.prefixes, to.width, args->level, from.bits, ancestors, shared, plan);
+    args->plan = plan;
 }
+
+/* The distinct ancestors of `at` that have `bits` bits. */
+static candidates ancestors_of(candidates at, uint32_t bits) {
+    size_t size = packed_size(bits), n = 0;
+    uint8_t *out = allocate(at.width * size);
+    for (size_t i = 0; i < at.width; i++) {
+        const uint8_t *prefix = at.prefixes + i * packed_size(at.bits);
+        if (n == 0 || !same_start(out + (n - 1) * size, prefix, bits)) {
+            memcpy(out + n++ * size, prefix, size);
+        }
+    }
+    clear_padding(out, n, bits);
+    return (candidates){bits, n, out};
+}
+
+static size_t opened(const batch *b) { return b->seed ? 1 : 3; }
 
 static size_t count_live(const batch *b, size_t end) {
     size_t live = 0;
@@ -75,77 +96,97 @@ static size_t count_live(const batch *b, size_t end) {
 }
 
 /* Covers the block in calls of random lengths, as threads would. */
-static void run_job(const batch *b, poplar_level_job job, const outcome *o, uint8_t *correlations) {
-    size_t scratch_size = poplar_level_scratch_size(job.width);
-    job.scratch = allocate_words(scratch_size);
-    for (job.start = 0; job.start < b->capacity; job.start += job.count) {
-        job.count = POPLAR_BLOCK_UNIT * (1 + below((b->capacity - job.start) / POPLAR_BLOCK_UNIT));
-        if (job.task == POPLAR_SKETCH) {
-            job.first = o->first[job.agg_id] + 3 * o->group * count_live(b, job.start);
-            job.correlations = correlations + 2 * o->group * count_live(b, job.start);
+static void run_calls(const batch *b, poplar_level_args args, const outcome *o,
+                      uint8_t *correlations) {
+    size_t scratch_size = poplar_level_scratch_size(args.width);
+    args.scratch = allocate_words(scratch_size);
+    for (args.start = 0; args.start < b->capacity; args.start += args.count) {
+        args.count =
+            POPLAR_BLOCK_UNIT * (1 + below((b->capacity - args.start) / POPLAR_BLOCK_UNIT));
+        if (args.mode == POPLAR_SKETCH) {
+            args.first = o->first[args.agg_id] + opened(b) * o->group * count_live(b, args.start);
+            args.correlations = correlations + 2 * o->group * count_live(b, args.start);
         }
-        CALL(poplar_level(b->scheme, &job));
+        CALL(poplar_level(b->scheme, &args));
+        if (args.nodes_in) args.nodes_in += args.count * args.spacing_in;
+        if (args.nodes_out) args.nodes_out += args.count * args.spacing_out;
     }
-    require_wiped(job.scratch, scratch_size);
+    require_wiped(args.scratch, scratch_size);
 }
 
-static void finish_sketch(outcome *o, uint8_t *correlations[2]) {
+static void finish_sketch(const batch *b, outcome *o, uint8_t *correlations[2]) {
     size_t size = o->live * o->group;
     uint8_t *messages = allocate(3 * size);
-    poplar_field_add(o->group, o->first[0], o->first[1], 3 * o->live, messages);
+    if (!b->seed) poplar_field_add(o->group, o->first[0], o->first[1], 3 * o->live, messages);
     for (uint32_t id = 0; id < 2; id++) {
         o->second[id] = allocate(size);
-        poplar_sketch_second(o->group, id, messages, correlations[id], o->live, o->second[id]);
+        if (b->seed) {
+            CALL(poplar_sketch_second_common(o->group, id, o->first[id], o->first[1 - id],
+                                             correlations[id], o->live, o->second[id]));
+        } else {
+            poplar_sketch_second(o->group, id, messages, correlations[id], o->live, o->second[id]);
+        }
     }
     o->failed = allocate(o->live);
     poplar_sketch_decide(o->group, o->second[0], o->second[1], o->live, o->failed);
     for (uint32_t id = 0; id < 2; id++) {
-        record("first round", o->first[id], 3 * size);
+        record("first round", o->first[id], opened(b) * size);
         record("second round", o->second[id], size);
     }
     record("failed", o->failed, o->live);
 }
 
-outcome evaluate(batch *b, poplar_task task, candidates to, keeping keep) {
+outcome evaluate(batch *b, poplar_mode mode, candidates to, keeping keep) {
     const poplar_scheme *scheme = b->scheme;
     outcome o = {.group = to.bits == scheme->bits ? POPLAR_FIELD255 : POPLAR_FIELD64,
                  .live = count_live(b, b->capacity)};
-    o.sum_size = to.width * (task == POPLAR_OPEN ? scheme->payload_size : o.group);
-    poplar_level_job job = {.task = task,
-                            .verify_key = b->verify_key,
-                            .level = to.bits - 1,
-                            .width = to.width,
-                            .prefixes = to.prefixes,
-                            .steps = to.bits - b->kept.bits,
-                            .capacity = b->capacity,
-                            .live = b->live,
-                            .payloads = b->payloads,
-                            .width_in = b->kept.width,
-                            .stride_in = b->stride,
-                            .stride_out = b->stride + (keep == ELSEWHERE ? 8 : 0)};
-    if (job.steps) job.plan = plan_walk(b->kept, to);
-    if (task == POPLAR_SKETCH) job.unsketched = job.level - b->sketched_bits;
-    size_t rows_at = b->capacity * poplar_row_offset(scheme, job.steps ? b->kept.bits : job.level);
+    o.sum_size = to.width * (mode == POPLAR_OPEN ? scheme->payload_size : o.group);
+    poplar_level_args args = {.mode = mode,
+                              .verify_key = b->verify_key,
+                              .level = to.bits - 1,
+                              .width = to.width,
+                              .prefixes = to.prefixes,
+                              .steps = to.bits - b->kept.bits,
+                              .capacity = b->capacity,
+                              .live = b->live,
+                              .payloads = b->payloads,
+                              .width_in = b->kept.width,
+                              .spacing_in = b->spacing,
+                              .spacing_out = b->spacing + (keep == ELSEWHERE ? 8 : 0)};
+    if (args.steps) plan_walk(&args, b->kept, to);
+    if (mode == POPLAR_SKETCH) args.unsketched = args.level - b->sketched_bits;
+    if (mode == POPLAR_SKETCH && b->seed) {
+        uint8_t *challenge = allocate(to.width * POPLAR_CHALLENGE_SIZE);
+        CALL(poplar_challenge(scheme, b->verify_key, b->seed, args.level, to.width, challenge));
+        args.challenge = challenge;
+    }
+    candidates kept = to;
+    if (keep != DISCARD && to.bits < scheme->bits && below(2)) {
+        kept = ancestors_of(to, to.bits - (uint32_t)below(to.bits - b->kept.bits));
+    }
+    args.keep_level = kept.bits - 1;
+    size_t rows_at =
+        b->capacity * poplar_row_offset(scheme, to.bits - (args.steps ? args.steps : 1));
 
     uint8_t *correlations[2];
-    for (uint32_t id = job.agg_id = 0; id < 2; job.agg_id = ++id) {
-        job.heads = b->heads[id];
-        job.rows = b->rows[id] + rows_at;
-        job.nodes_in = b->kept.bits ? b->nodes[id] : NULL;
-        if (keep == ELSEWHERE) b->nodes[id] = allocate_lines(b->capacity * job.stride_out);
-        job.nodes_out = keep == DISCARD ? NULL : b->nodes[id];
-        job.sum = o.sum[id] = memset(allocate(o.sum_size), 0, o.sum_size);
-        o.first[id] = allocate(3 * o.live * o.group);
+    for (uint32_t id = args.agg_id = 0; id < 2; args.agg_id = ++id) {
+        args.heads = b->heads[id];
+        args.rows = b->rows[id] + rows_at;
+        args.nodes_in = b->kept.bits ? b->nodes[id] : NULL;
+        if (keep == ELSEWHERE) b->nodes[id] = allocate_lines(b->capacity * args.spacing_out);
+        args.nodes_out = keep == DISCARD ? NULL : b->nodes[id];
+        args.sum = o.sum[id] = memset(allocate(o.sum_size), 0, o.sum_size);
+        o.first[id] = allocate(opened(b) * o.live * o.group);
         correlations[id] = allocate(2 * o.live * o.group);
-        run_job(b, job, &o, correlations[id]);
+        run_calls(b, args, &o, correlations[id]);
         if (o.live) record("sum", o.sum[id], o.sum_size);
         reveal_input(o.sum[id], o.sum_size);
     }
-    b->stride = job.stride_out;
-    if (keep != DISCARD) b->kept = to;
-    if (task == POPLAR_SKETCH) {
+    b->spacing = args.spacing_out;
+    if (keep != DISCARD) b->kept = kept;
+    if (mode == POPLAR_SKETCH) {
         b->sketched_bits = to.bits;
-        finish_sketch(&o, correlations);
+        finish_sketch(b, &o, correlations);
     }
     return o;
 }

@@ -20,7 +20,8 @@ typedef struct {
 typedef struct {
     const poplar_scheme *scheme;
     const uint8_t *verify_key;
-    size_t capacity, stride;
+    const uint8_t *seed; /* Of the common challenge, or NULL for the draft's sketch. */
+    size_t capacity, spacing;
     uint8_t *live, *payloads, *heads[2], *rows[2], *nodes[2];
     candidates kept;        /* Whose nodes are in `nodes`. */
     uint32_t sketched_bits; /* Of the last sketch's prefixes. */
@@ -41,7 +42,7 @@ reports shard(const poplar_scheme *scheme, size_t n, const uint8_t *indices,
 /* `widest` is the most nodes that the batch will keep. */
 batch load(const poplar_scheme *scheme, const reports *r, const uint8_t *verify_key, size_t widest);
 
-/* Walks from the nodes that were last kept, of which `to` must be descendants, or the same. */
-outcome evaluate(batch *b, poplar_task task, candidates to, keeping keep);
+/* Walks to the nodes that were last kept, or to deeper ones: from them where it can. */
+outcome evaluate(batch *b, poplar_mode mode, candidates to, keeping keep);
 
 #endif

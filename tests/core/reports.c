@@ -73,11 +73,11 @@ static candidates grow(candidates from, size_t width, const uint8_t *target) {
 }
 
 /* The two sums must open to the live clients' counts, or to the XOR of their payloads. */
-static void require_exact(const clients *c, const batch *b, poplar_task task, candidates at,
+static void require_exact(const clients *c, const batch *b, poplar_mode mode, candidates at,
                           const outcome *o) {
     size_t size = o->sum_size / at.width;
     uint8_t *opened = allocate(o->sum_size), *expected = allocate(size);
-    if (task == POPLAR_OPEN) {
+    if (mode == POPLAR_OPEN) {
         for (size_t i = 0; i < o->sum_size; i++) opened[i] = o->sum[0][i] ^ o->sum[1][i];
     } else {
         poplar_field_add(o->group, o->sum[0], o->sum[1], at.width, opened);
@@ -88,7 +88,7 @@ static void require_exact(const clients *c, const batch *b, poplar_task task, ca
         for (size_t i = 0; i < c->n; i++) {
             const uint8_t *index = c->indices + i * packed_size(c->scheme.bits);
             if (!b->live[i] || !same_start(index, prefix, at.bits)) continue;
-            if (task == POPLAR_OPEN) {
+            if (mode == POPLAR_OPEN) {
                 for (size_t k = 0; k < size; k++) expected[k] ^= c->payloads[i * size + k];
             } else {
                 expected[0]++;
@@ -96,7 +96,7 @@ static void require_exact(const clients *c, const batch *b, poplar_task task, ca
         }
         REQUIRE(memcmp(opened + p * size, expected, size) == 0);
     }
-    for (size_t i = 0; task == POPLAR_SKETCH && i < o->live; i++) REQUIRE(!o->failed[i]);
+    for (size_t i = 0; mode == POPLAR_SKETCH && i < o->live; i++) REQUIRE(!o->failed[i]);
 }
 
 /* Drops a report, or the whole unit that it is in. The last report stays. */
@@ -116,11 +116,12 @@ static void descend(const clients *c, batch *b, size_t widest, bool honest) {
             continue;
         }
         if (below(2)) drop_reports(b, c->n);
+        b->seed = below(2) ? public_bytes(POPLAR_CHALLENGE_SEED_SIZE) : NULL;
         keeping keep = below(2) ? IN_PLACE : below(2) ? ELSEWHERE : DISCARD;
-        poplar_task tasks[] = {POPLAR_SKETCH, POPLAR_SUM, POPLAR_OPEN};
+        poplar_mode modes[] = {POPLAR_SKETCH, POPLAR_SUM, POPLAR_OPEN};
         for (size_t i = 0; i < (leaf && c->scheme.payload_size ? 3 : 2); i++) {
-            outcome o = evaluate(b, tasks[i], at, i == 0 ? keep : DISCARD);
-            if (honest) require_exact(c, b, tasks[i], at, &o);
+            outcome o = evaluate(b, modes[i], at, i == 0 ? keep : DISCARD);
+            if (honest) require_exact(c, b, modes[i], at, &o);
         }
     }
 }

@@ -53,10 +53,10 @@ def pair(scheme, rows, ctx=CTX, piece=None, **options):
         yield leader, helper
 
 
-def run_level(batches, level, prefixes):
+def run_level(batches, level, prefixes, seed=None):
     leader, helper = batches
     param = AggParam(level, prefixes)
-    first = [bytes(leader.sketch(param)), bytes(helper.sketch(param))]
+    first = [bytes(leader.sketch(param, seed)), bytes(helper.sketch(param, seed))]
     second = [bytes(leader.check(first[1])), bytes(helper.check(first[0]))]
     shares = [
         bytes(leader.finish(leader.judge(second[1]))),
@@ -66,13 +66,13 @@ def run_level(batches, level, prefixes):
     return Level(first, second, shares, leader.live.tolist())
 
 
-def model_levels(scheme, reports, plan, ctx=CTX, excluded=()):
+def model_levels(scheme, reports, plan, ctx=CTX, excluded=(), seed=None):
     """What `run_level` must return for each (level, prefixes) of the plan."""
     vdaf, levels = Vdaf.of(scheme), []
     live = [i for i in range(len(reports)) if i not in excluded]
     for level, prefixes in plan:
         p, zeros = vdaf.field(level), [0] * len(prefixes)
-        runs = {i: vdaf.verify(KEY, ctx, level, prefixes, reports[i]) for i in live}
+        runs = {i: vdaf.verify(KEY, ctx, level, prefixes, reports[i], seed) for i in live}
         live = [i for i in live if runs[i].valid]
         levels.append(
             Level(

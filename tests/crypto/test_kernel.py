@@ -17,6 +17,8 @@ from tests.model.field import P64, P255
 from tests.model.vdaf import Vdaf
 
 kinds = pytest.mark.parametrize("kind", Kind, ids=lambda kind: kind.name)
+SEED = bytes(range(32))
+protocols = pytest.mark.parametrize("seed", [None, SEED], ids=["protocol 1", "protocol 2"])
 
 
 def scheme_of(kind, bits, payload_size=21):
@@ -29,23 +31,27 @@ def honest(scheme, string, rng, ctx=CTX):
 
 
 def random_plan(scheme, strings, rng):
-    """Rising levels, with gaps, each with a sparse set of descendants of the one before."""
+    """Rising levels, with gaps, each with a sparse set of prefixes. Most descend from the level
+    before, and a few from prefixes that it left out."""
     levels = Vdaf.of(scheme).levels
     start = rng.choice(levels)
     chosen = {start, start + 1, start + 2, *rng.choices(levels, k=2), levels[-1]}
     pool = {int.from_bytes(string) >> -scheme.bits % 8 for string in strings}
     pool |= {n ^ 1 << rng.randrange(scheme.bits) for n in sorted(pool) for _ in range(3)}
-    leaves, plan = [index(number, scheme.bits) for number in sorted(pool)], []
+    leaves = everything = [index(number, scheme.bits) for number in sorted(pool)]
+    plan = []
     for level in sorted(chosen.intersection(levels)):
-        prefixes = sorted({prefix(leaf, level) for leaf in leaves})
-        prefixes = [x for x in prefixes if rng.random() < 0.85] or prefixes
-        leaves = [leaf for leaf in leaves if prefix(leaf, level) in prefixes]
+        prefixes = sorted(
+            {prefix(x, level) for x in (everything if rng.random() < 0.4 else leaves)}
+        )
+        prefixes = [x for x in prefixes if rng.random() < 0.75] or prefixes
+        leaves = [leaf for leaf in everything if prefix(leaf, level) in prefixes]
         plan.append((level, prefixes))
     return plan
 
 
-def assert_matches_model(scheme, reports, plan, ctx=CTX, excluded=(), **options):
-    expected = model_levels(scheme, reports, plan, ctx, excluded)
+def assert_matches_model(scheme, reports, plan, ctx=CTX, excluded=(), seed=None, **options):
+    expected = model_levels(scheme, reports, plan, ctx, excluded, seed)
     if scheme.payload_size:
         live, leaves = list(compress(reports, expected[-1].live)), plan[-1][1][:3]
         payloads = [model_payloads(scheme, live, party, leaves, ctx) for party in (0, 1)]
@@ -53,8 +59,8 @@ def assert_matches_model(scheme, reports, plan, ctx=CTX, excluded=(), **options)
         with pair(scheme, cheats.rows(reports), ctx, **options) as batches:
             for batch in batches if excluded else ():
                 batch.exclude(sorted(excluded))
-            for (level, prefixes), wanted in zip(plan, expected, strict=True):
-                assert run_level(batches, level, prefixes) == wanted, f"{name}, level {level}"
+            for step, wanted in zip(plan, expected, strict=True):
+                assert run_level(batches, *step, seed) == wanted, f"{name}, level {step[0]}"
             if scheme.payload_size:
                 assert [batch.open(leaves) for batch in batches] == payloads, name
 
@@ -67,12 +73,13 @@ def assert_matches_model(scheme, reports, plan, ctx=CTX, excluded=(), **options)
     threads=st.integers(1, 3),
     piece=st.sampled_from([None, 1, 5]),
     payload_size=st.sampled_from([1, 16, 167, 168, 169, 400]),
-    seed=st.integers(0),
+    seed=st.none() | st.binary(min_size=32, max_size=32),
+    entropy=st.integers(0),
 )
 def test_honest_and_arbitrary_reports_match_the_model(
-    kind, bits, ctx, count, threads, piece, payload_size, seed
+    kind, bits, ctx, count, threads, piece, payload_size, seed, entropy
 ):
-    scheme, rng = scheme_of(kind, bits, payload_size), random.Random(seed)
+    scheme, rng = scheme_of(kind, bits, payload_size), random.Random(entropy)
     strings = [index(rng.getrandbits(bits), bits) for _ in range(3)]
     reports = [
         honest(scheme, rng.choice(strings), rng, ctx)
@@ -82,7 +89,7 @@ def test_honest_and_arbitrary_reports_match_the_model(
     ]
     excluded = {i for i in range(count) if rng.random() < 0.1}
     plan = random_plan(scheme, strings, rng)
-    assert_matches_model(scheme, reports, plan, ctx, excluded, threads=threads, piece=piece)
+    assert_matches_model(scheme, reports, plan, ctx, excluded, seed, threads=threads, piece=piece)
 
 
 @kinds
@@ -96,7 +103,8 @@ def test_widths_beside_lane_and_sponge_boundaries_match_the_model(kind, width):
         honest(scheme, leaves[-1], rng),
         cheats.late_failure(Vdaf.of(scheme), CTX, leaves[0], 8),
     ]
-    assert_matches_model(scheme, reports, plan)
+    for seed in (None, SEED):
+        assert_matches_model(scheme, reports, plan, seed=seed)
 
 
 @kinds
@@ -126,7 +134,8 @@ def test_every_level_of_a_deep_tree_matches_the_model():
 
 
 @kinds
-def test_back_ends_threads_and_spilling_agree_on_many_blocks_of_reports(kind, tmp_path):
+@protocols
+def test_back_ends_threads_and_spilling_agree_on_many_blocks_of_reports(kind, seed, tmp_path):
     scheme, rng = scheme_of(kind, 6), random.Random(2)
     vdaf = Vdaf.of(scheme)
     with pair(scheme, shard(scheme, [b"\0"])) as (batch, _):
@@ -151,7 +160,7 @@ def test_back_ends_threads_and_spilling_agree_on_many_blocks_of_reports(kind, tm
         with pair(scheme, rows, directory=tmp_path, **options) as batches:
             for batch in batches:
                 batch.exclude(excluded)
-            levels = [run_level(batches, *step) for step in plan]
+            levels = [run_level(batches, *step, seed) for step in plan]
             return levels, [b.open(plan[-1][1]) for b in batches if scheme.payload_size]
 
     expected = run()

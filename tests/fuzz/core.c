@@ -64,28 +64,32 @@ static int ascending(const void *a, const void *b) {
            (*(const uint64_t *)a < *(const uint64_t *)b);
 }
 
-/* Sets the job's candidates to the distinct prefixes of n sorted paths, and plans the walk to them.
- * `nodes` has each path's position among the last candidates, and gets that among these. */
-static void aim(poplar_level_job *job, const uint64_t *paths, size_t n, uint32_t *nodes) {
+/* Sets the candidates to the distinct prefixes of n sorted paths, and plans the walk to them.
+ * `nodes` has each path's position among the kept nodes of `kept_bits` bits, and gets that among
+ * these. */
+static void aim(poplar_level_args *args, const uint64_t *paths, size_t n, uint32_t kept_bits,
+                uint32_t *nodes) {
+    args->steps = args->level + 1 - kept_bits;
     uint8_t packed[MAX_WIDTH * PREFIX_SIZE];
     uint32_t ancestors[MAX_WIDTH];
-    size_t size = job->level / 8 + 1, width = 0;
-    uint64_t mask = ~UINT64_C(0) << (63 - job->level);
+    size_t size = args->level / 8 + 1, width = 0;
+    uint64_t mask = ~UINT64_C(0) << (63 - args->level);
     for (size_t i = 0; i < n; i++) {
         if (i == 0 || ((paths[i] ^ paths[i - 1]) & mask)) {
             for (size_t b = 0; b < size; b++) {
                 packed[width * size + b] = (uint8_t)((paths[i] & mask) >> (56 - 8 * b));
             }
             ancestors[width++] = nodes[i];
+            if (nodes[i] == POPLAR_FROM_ROOT) args->steps = args->level + 1;
         }
         nodes[i] = (uint32_t)width - 1;
     }
     const uint8_t *prefixes = memcpy(allocate(width * size), packed, width * size);
-    uint32_t *shared = allocate(4 * width), level = job->level, steps = job->steps;
-    size_t length = poplar_plan_var(prefixes, width, level, steps, ancestors, shared, NULL);
+    uint32_t *shared = allocate(4 * width), level = args->level;
+    size_t length = poplar_plan_var(prefixes, width, level, kept_bits, ancestors, shared, NULL);
     uint32_t *plan = allocate(4 * length);
-    assert(poplar_plan_var(prefixes, width, level, steps, ancestors, shared, plan) == length);
-    job->width = width, job->prefixes = prefixes, job->plan = plan;
+    assert(poplar_plan_var(prefixes, width, level, kept_bits, ancestors, shared, plan) == length);
+    args->width = width, args->prefixes = prefixes, args->plan = plan;
 }
 
 static uint64_t absorb(uint64_t digest, const uint8_t *bytes, size_t size) {
@@ -93,21 +97,22 @@ static uint64_t absorb(uint64_t digest, const uint8_t *bytes, size_t size) {
     return digest;
 }
 
-static uint64_t evaluate(const poplar_scheme *scheme, poplar_level_job *job, size_t live) {
-    int opening = job->task == POPLAR_OPEN;
-    poplar_group field = job->level == scheme->bits - 1 ? POPLAR_FIELD255 : POPLAR_FIELD64;
-    size_t sum_size = job->width * (opening ? scheme->payload_size : field);
-    size_t sketched = job->task == POPLAR_SKETCH ? live : 0;
-    job->scratch = allocate(poplar_level_scratch_size(job->width));
-    job->sum = allocate(sum_size);
-    job->first = allocate(3 * sketched * field);
-    job->correlations = allocate(2 * sketched * field);
-    poplar_level(scheme, job);
-    assert(opening || poplar_field_valid(field, job->sum, job->width));
-    assert(poplar_field_valid(field, job->first, 3 * sketched));
-    assert(poplar_field_valid(field, job->correlations, 2 * sketched));
-    uint64_t digest = absorb(absorb(1, job->sum, sum_size), job->first, 3 * sketched * field);
-    return absorb(digest, job->correlations, 2 * sketched * field);
+static uint64_t evaluate(const poplar_scheme *scheme, poplar_level_args *args, size_t live) {
+    int opening = args->mode == POPLAR_OPEN;
+    poplar_group field = args->level == scheme->bits - 1 ? POPLAR_FIELD255 : POPLAR_FIELD64;
+    size_t sum_size = args->width * (opening ? scheme->payload_size : field);
+    size_t sketched = args->mode == POPLAR_SKETCH ? live : 0;
+    size_t opened = (args->challenge ? 1 : 3) * sketched;
+    args->scratch = allocate(poplar_level_scratch_size(args->width));
+    args->sum = allocate(sum_size);
+    args->first = allocate(opened * field);
+    args->correlations = allocate(2 * sketched * field);
+    poplar_level(scheme, args);
+    assert(opening || poplar_field_valid(field, args->sum, args->width));
+    assert(poplar_field_valid(field, args->first, opened));
+    assert(poplar_field_valid(field, args->correlations, 2 * sketched));
+    uint64_t digest = absorb(absorb(1, args->sum, sum_size), args->first, opened * field);
+    return absorb(digest, args->correlations, 2 * sketched * field);
 }
 
 /* A digest of all that one back end computes from the input. */
@@ -144,24 +149,37 @@ static uint64_t run(const poplar_backend *backend) {
     poplar_pack(&scheme, agg_id, n, capacity, take(n * POPLAR_NONCE_SIZE), publics, shares, heads,
                 rows);
 
-    poplar_level_job job = {.task = POPLAR_SKETCH, .agg_id = agg_id, .live = live, .heads = heads};
-    job.verify_key = take(POPLAR_VERIFY_KEY_SIZE);
-    job.capacity = job.count = capacity;
+    poplar_level_args args = {
+        .mode = POPLAR_SKETCH, .agg_id = agg_id, .live = live, .heads = heads};
+    args.verify_key = take(POPLAR_VERIFY_KEY_SIZE);
+    args.capacity = args.count = capacity;
+    /* One bit for each kept node that is passed over, and one that asks for a common challenge. */
+    uint8_t forgotten = next(), common = next() & 1;
+    const uint8_t *seed = take(POPLAR_CHALLENGE_SEED_SIZE);
     uint32_t nodes[MAX_WIDTH] = {0}, from = 0;
     uint64_t digest = 0;
     if (scheme.kind == POPLAR_HISTOGRAM) stop = last;
     for (; from <= last; from = stop + 1, stop = last) {
-        job.nodes_in = job.nodes_out, job.width_in = job.width, job.stride_in = job.stride_out;
-        job.level = stop, job.steps = stop + 1 - from, job.unsketched = stop - from;
-        job.rows = rows + capacity * poplar_row_offset(&scheme, from);
-        aim(&job, paths, width, nodes);
-        job.stride_out = poplar_nodes_size(job.width);
-        job.nodes_out = stop < last ? allocate(capacity * job.stride_out) : NULL;
-        digest ^= evaluate(&scheme, &job, alive);
+        args.nodes_in = args.nodes_out, args.width_in = args.width,
+        args.spacing_in = args.spacing_out;
+        args.level = args.keep_level = stop, args.unsketched = stop - from;
+        for (size_t i = 0; i < width; i++) {
+            if (from == 0 || forgotten >> nodes[i] % 8 & 1) nodes[i] = POPLAR_FROM_ROOT;
+        }
+        aim(&args, paths, width, from, nodes);
+        args.rows = rows + capacity * poplar_row_offset(&scheme, stop + 1 - args.steps);
+        if (common) {
+            uint8_t *challenge = allocate(args.width * POPLAR_CHALLENGE_SIZE);
+            poplar_challenge(&scheme, args.verify_key, seed, stop, args.width, challenge);
+            args.challenge = challenge;
+        }
+        args.spacing_out = poplar_nodes_size(args.width);
+        args.nodes_out = stop < last ? allocate(capacity * args.spacing_out) : NULL;
+        digest ^= evaluate(&scheme, &args, alive);
     }
     if (scheme.kind == POPLAR_PAYLOAD) {
-        job.task = POPLAR_OPEN, job.payloads = payloads;
-        digest ^= evaluate(&scheme, &job, alive);
+        args.mode = POPLAR_OPEN, args.payloads = payloads;
+        digest ^= evaluate(&scheme, &args, alive);
     }
     free_all();
     return digest;

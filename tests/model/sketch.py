@@ -19,3 +19,10 @@ def second_round(p, party, opened, correlation_share):
     z, z_squares, z_proofs = opened
     a, b = correlation_share
     return [(party * (z * z - z_squares - z_proofs) + a * z + b) % p]
+
+
+def second_round_from_z(p, party, z, own_first, correlation_share):
+    """Protocol 2 opens only Z. The check is linear in Z* and Z**, so their shares will do."""
+    _, z_squares, z_proofs = own_first
+    a, b = correlation_share
+    return [(party * z * z + a * z + b - z_squares - z_proofs) % p]

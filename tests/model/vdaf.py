@@ -11,6 +11,7 @@ from tests.model.xof import draw, tag, turboshake
 
 ALGORITHMS = {"POPLAR1": (6, IDPF), "HISTOGRAM": (DPF, DPF), "PAYLOAD": (PAYLOAD, PAYLOAD)}
 SHARD, CORRELATION_INNER, CORRELATION_LEAF, VERIFY = 1, 2, 3, 4
+COMMON_CHALLENGE = 0x8000
 
 
 class Report(NamedTuple):
@@ -89,11 +90,12 @@ class Vdaf:
         """Where the share of (A, B) for a level starts in an input share."""
         return 48 + 16 * self.levels.index(level)
 
-    def verify(self, verify_key, ctx, level, prefixes, report):
-        """Both aggregators' work on one report."""
+    def verify(self, verify_key, ctx, level, prefixes, report, seed=None):
+        """Both aggregators' work on one report: the draft's, or with a seed, protocol 2's."""
         p, tree = self.field(level), self.tree(ctx, report.nonce)
         public, paths = tree.decode(report.public), [unpack(x, level + 1) for x in prefixes]
-        stream = self._stream(verify_key, VERIFY, ctx, report.nonce + level.to_bytes(2))
+        usage, binder = (VERIFY, report.nonce) if seed is None else (COMMON_CHALLENGE, seed)
+        stream = self._stream(verify_key, usage, ctx, binder + level.to_bytes(2))
         challenge = draw(stream, p, len(paths))
 
         first, second, out = [], [], []
@@ -105,9 +107,15 @@ class Vdaf:
         for party, share in enumerate(report.inputs):
             start = self.correlation_offset(level)
             correlation = decode(p, share[start : start + (64 if p == P255 else 16)])
-            second.append(sketch.second_round(p, party, add(p, *first), correlation))
+            opened = add(p, *first)
+            if seed is None:
+                second.append(sketch.second_round(p, party, opened, correlation))
+            else:
+                second.append(
+                    sketch.second_round_from_z(p, party, opened[0], first[party], correlation)
+                )
         return Transcript(
-            [encode(p, share) for share in first],
+            [encode(p, share if seed is None else share[:1]) for share in first],
             [encode(p, share) for share in second],
             out,
             add(p, *second) == [0],
