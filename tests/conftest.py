@@ -4,6 +4,8 @@
 """
 
 import os
+import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -32,6 +34,16 @@ settings.register_profile(
     "long", settings.get_profile("quick"), max_examples=500, derandomize=False, print_blob=True
 )
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+def dismiss(server):
+    """End a server's process when its test is over. For `make coverage`, it must exit by itself."""
+    if "COVERAGE_PROCESS_CONFIG" in os.environ:
+        server.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            server.wait(10)
+    server.kill()
+    server.wait()
 
 
 def pytest_generate_tests(metafunc):

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import psutil
 import trustme
 
+from tests.conftest import dismiss
 from tests.release.versions import PATIENCE, finish
 
 HOST = "127.0.0.1"
@@ -117,8 +118,8 @@ class Deployment(ExitStack):
         release.run("task", "create", "task", *urls, *flags, cwd=folder)
 
     def __exit__(self, kind, *details):
-        for role in list(self.servers):
-            self.kill(role)
+        for server in self.servers.values():
+            dismiss(server)
         if kind:
             for log in self.folder.glob("*.log"):
                 print(f"--- {log.name}\n{log.read_text()[-3000:]}")
