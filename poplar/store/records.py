@@ -70,31 +70,38 @@ class Records:
     def read(self, start: int, stop: int) -> NDArray[np.uint8]:
         """The contents of these records, one in each row, checked."""
         rows = np.empty((stop - start, self.size), np.uint8)
-        at = start
+        self.fill(rows, start)
+        return self.contents(rows, np.arange(start, stop))
+
+    def fill(self, rows: NDArray[np.uint8], start: int) -> None:
+        """Reads whole records from `start` on into the rows. `contents` checks them."""
+        at, stop = start, start + len(rows)
         while at < stop:
             following = bisect_right(self.starts, at)
             if not following:
                 raise DamageError(self.folder, f"lacks the file with record {at}")
+            first = self.starts[following - 1]
             end = min((stop, *self.starts[following : following + 1]))
-            self._fill(rows[at - start : end - start], self.starts[following - 1], at)
+            path = self.path(first)
+            try:
+                with path.open("rb") as file:
+                    file.seek((at - first) * self.size)
+                    size = file.readinto(rows[at - start : end - start].data)
+            except OSError as error:
+                raise DamageError(path, f"cannot be read: {error.strerror}") from None
+            if size < (end - at) * self.size:
+                raise DamageError(path, f"is cut off at record {at + size // self.size}")
             at = end
-        return rows[:, _NUMBER:-_CRC]
 
-    def _fill(self, rows: NDArray[np.uint8], first: int, start: int) -> None:
-        path = self.path(first)
-        try:
-            with path.open("rb") as file:
-                file.seek((start - first) * self.size)
-                size = file.readinto(rows.data)
-        except OSError as error:
-            raise DamageError(path, f"cannot be read: {error.strerror}") from None
-        if size < rows.size:
-            raise DamageError(path, f"is cut off at record {start + size // self.size}")
-        numbers = np.ascontiguousarray(rows[:, :_NUMBER]).view(">i8").ravel()
-        misplaced = numbers != np.arange(start, start + len(rows))
+    def contents(self, rows: NDArray[np.uint8], numbers: NDArray[np.int64]) -> NDArray[np.uint8]:
+        """The contents of whole records, which must have these numbers. It opens no file."""
+        misplaced = np.ascontiguousarray(rows[:, :_NUMBER]).view(">i8").ravel() != numbers
         if misplaced.any() or zlib.crc32(rows.data, _RESIDUE) != _RESIDUE:
             bad = misplaced | [zlib.crc32(row.data, _RESIDUE) != _RESIDUE for row in rows]
-            raise DamageError(path, f"fails its checksum at record {start + bad.argmax()}")
+            number = int(numbers[bad.argmax()])
+            path = self.path(self.starts[bisect_right(self.starts, number) - 1])
+            raise DamageError(path, f"fails its checksum at record {number}")
+        return rows[:, _NUMBER:-_CRC]
 
 
 class RecordLog:

@@ -1,5 +1,7 @@
 """The reports of a closed batch, as they lie in the store."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +11,21 @@ from poplar.task.dap import ID_SIZE
 Rows = NDArray[np.uint8]
 
 _SLAB = 1 << 20  # bytes that are read, checked and split while they are in the processor's cache
+
+
+@dataclass(frozen=True, repr=False)
+class Unchecked:
+    """Records as they were read. Any machine can check them, even one without the files."""
+
+    records: Records
+    numbers: NDArray[np.int64]
+    rows: Rows
+    public_size: int
+
+    def check(self) -> list[Rows]:
+        """Views of the nonces, the public shares and the input shares."""
+        contents = self.records.contents(self.rows, self.numbers)
+        return np.split(contents, [ID_SIZE, ID_SIZE + self.public_size], axis=1)
 
 
 class ReportSource:
@@ -27,21 +44,27 @@ class ReportSource:
     def __len__(self) -> int:
         return int(self._ends[-1])
 
+    def fetch(self, start: int, stop: int) -> Unchecked:
+        """The records at these positions, with no pass over their bytes but the read."""
+        rows = np.empty((stop - start, self.report_size), np.uint8)
+        numbers = np.arange(start, stop)
+        at = start
+        while at < stop:
+            run = np.searchsorted(self._ends, at, side="right")
+            end = min(stop, int(self._ends[run]))
+            shift = int(self._runs[run, 1] - self._ends[run])
+            self._records.fill(rows[at - start : end - start], at + shift)
+            numbers[at - start : end - start] += shift
+            at = end
+        return Unchecked(self._records, numbers, rows, self._widths[1])
+
     def read(self, start: int, stop: int) -> tuple[Rows, Rows, Rows]:
         """The nonces, public shares and input shares at these positions, checked."""
         rows = stop - start
         nonces, public, inputs = (np.empty((rows, width), np.uint8) for width in self._widths)
-        at = start
-        while at < stop:
-            run = np.searchsorted(self._ends, at, side="right")
-            end = min(stop, int(self._ends[run]), at + max(_SLAB // self.report_size, 1))
-            shift = int(self._runs[run, 1] - self._ends[run])
-            records, place = (
-                self._records.read(at + shift, end + shift),
-                slice(at - start, end - start),
-            )
-            nonces[place] = records[:, :ID_SIZE]
-            public[place] = records[:, ID_SIZE : ID_SIZE + public.shape[1]]
-            inputs[place] = records[:, ID_SIZE + public.shape[1] :]
-            at = end
+        step = max(_SLAB // self.report_size, 1)
+        for at in range(0, rows, step):
+            place = slice(at, at + step)
+            slab = self.fetch(start + at, min(start + at + step, stop))
+            nonces[place], public[place], inputs[place] = slab.check()
         return nonces, public, inputs

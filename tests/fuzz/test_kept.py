@@ -52,7 +52,7 @@ PLANTED = [
     ("reader", "poplar.cli.input.tables._NO_DELIMITER", "b"),
     ("roles", "poplar.protocol.party.Party._pin", pin_anything),
     ("shares", "poplar.crypto.shares.Codec.failures", lambda *_: np.zeros(1, bool)),
-    ("store", "poplar.store.records.Records._fill", lambda _, rows, *__: rows.fill(0)),
+    ("store", "poplar.store.records.Records.contents", lambda _, rows, __: 0 * rows[:, 8:-4]),
     ("task", "poplar.task.task.hmac.compare_digest", lambda *_: True),
 ]
 
