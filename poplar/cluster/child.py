@@ -10,21 +10,30 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from io import BufferedRWPair
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import psutil
 
+from poplar.crypto.core import U8
 from poplar.errors import PoplarError
 
-_PROGRESS, _VALUE, _ERROR = range(3)
+_PROGRESS, _VALUE, _JOINED, _ERROR = range(4)
 
 
 class ClusterError(PoplarError):
     """The cluster cannot do the work now. The store and the journal are unharmed."""
 
 
-def _send(stream: BufferedRWPair, message: object) -> None:
-    pickle.dump(message, stream, pickle.HIGHEST_PROTOCOL)
+class Joined(NamedTuple):
+    """An answer that arrives as `(b"".join(pieces), rest)`, with no copy made to join them."""
+
+    pieces: Sequence[U8]
+    rest: object
+
+
+def _send(stream: BufferedRWPair, head: object, pieces: Sequence[U8] = ()) -> None:
+    pickle.dump(head, stream, pickle.HIGHEST_PROTOCOL)
+    stream.writelines(piece.data for piece in pieces)
     stream.flush()
 
 
@@ -44,11 +53,9 @@ def end_session(leader: int) -> None:
 class Child:
     """The server's end. Both ends are ours and the socket has no name, so pickles are safe."""
 
-    def __init__(
-        self, module: str, environment: Mapping[str, str], name: str, files: Sequence[int] = ()
-    ) -> None:
+    def __init__(self, module: str, environment: Mapping[str, str], name: str) -> None:
         self.progress = 0.0
-        self._name = name
+        self._end = f"lost {name}"
         self._socket, theirs = socket.socketpair()
         self._stream = self._socket.makefile("rwb")
         path = os.pathsep.join(filter(None, sys.path))
@@ -57,7 +64,7 @@ class Child:
                 [sys.executable, "-P", "-m", f"{__package__}.{module}", str(theirs.fileno())],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno(), *files],
+                pass_fds=[theirs.fileno()],
                 env={**os.environ, "PYTHONPATH": path, **environment},
                 start_new_session=True,  # Ctrl-C is for the server, which stops things in order.
             )
@@ -69,14 +76,22 @@ class Child:
             _send(self._stream, (method, arguments))
             while (reply := pickle.load(self._stream))[0] == _PROGRESS:
                 self.progress = reply[1]
+            kind, value = reply
+            if kind == _JOINED:
+                value = self._stream.read(value), pickle.load(self._stream)
         except TimeoutError:
             self.process.kill()
             raise
         except (OSError, EOFError, ValueError, pickle.UnpicklingError):
-            raise ClusterError(f"lost {self._name}") from None
-        if reply[0] == _ERROR:
-            raise reply[1]
-        return reply[1]
+            raise ClusterError(self._end) from None
+        if kind == _ERROR:
+            raise value
+        return value
+
+    def kill(self, cause: str) -> None:
+        """From any thread: the running call and all later ones fail with this cause."""
+        self._end = cause
+        self.process.kill()
 
     def close(self, grace: float = 0) -> None:
         assert self.process.stdin
@@ -101,6 +116,13 @@ class Parent:
     def report(self, progress: float) -> None:
         _send(self._stream, (_PROGRESS, progress))
 
+    def _answer(self, value: object) -> None:
+        if isinstance(value, Joined):
+            _send(self._stream, (_JOINED, sum(map(len, value.pieces))), value.pieces)
+            _send(self._stream, value.rest)
+        else:
+            _send(self._stream, (_VALUE, value))
+
     def serve(self, target: object, clean_up: Callable[[], None] = lambda: None) -> NoReturn:
         """Answer calls until the server closes our standard input, or dies."""
 
@@ -119,7 +141,7 @@ class Parent:
             while True:
                 method, arguments = pickle.load(self._stream)
                 try:
-                    _send(self._stream, (_VALUE, getattr(target, method)(*arguments)))
+                    self._answer(getattr(target, method)(*arguments))
                 except PoplarError as error:
                     _send(self._stream, (_ERROR, error))
         leave()

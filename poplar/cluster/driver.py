@@ -1,19 +1,14 @@
 """The process that talks to Ray for the server. Its workers end when it does."""
 
 import logging
+from contextlib import chdir
+from typing import Any
 
-import numpy as np
 import ray
 from ray.exceptions import AuthenticationError, RayError
 
-from poplar.cluster import tray
-from poplar.cluster.actor import Setup
 from poplar.cluster.child import ClusterError, Parent
-from poplar.cluster.sharded import Shards, failure, log
-from poplar.crypto import kernel
-from poplar.crypto.aggparam import AggParam
-from poplar.crypto.core import U8, Flags
-from poplar.store.source import ReportSource
+from poplar.cluster.parts import Parts, failure, log
 from poplar.task.hpke import KeyPair
 from poplar.task.opening import Opened, open_forward
 from poplar.task.task import Task
@@ -26,9 +21,13 @@ class _Driver:
     def __init__(self, parent: Parent) -> None:
         self._parent = parent
 
-    def connect(self, address: str) -> None:
+    def join(self, address: str, *batch: Any) -> None:
+        """With the arguments of `Parts`, it then answers `ask`."""
         try:
-            ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+            # Ray puts the current folder first on every worker's import path. This one is on every
+            # machine, and nobody keeps modules in it.
+            with chdir("/dev"):
+                ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
         except AuthenticationError:
             raise ClusterError(
                 f"the Ray cluster at {address} wants its token: set RAY_AUTH_TOKEN_PATH for the "
@@ -37,6 +36,8 @@ class _Driver:
         except Exception as error:
             cause = " ".join(str(error).split())
             raise ClusterError(f"cannot join the Ray cluster at {address}: {cause}") from None
+        if batch:
+            self.ask = Parts(self._parent.report, *batch).ask
 
     def decrypt(self, task: Task, key: KeyPair, bodies: list[bytes]) -> Opened:
         try:
@@ -44,18 +45,6 @@ class _Driver:
         except RayError as error:
             raise failure(error) from None
         return [report for part in parts for report in part]
-
-    def begin(self, setup: Setup, source: ReportSource, workers: int | None, file: int) -> None:
-        self._tray = tray.view(file)
-        self._shards = Shards(setup, source, workers, self._parent.report)
-
-    def sweep(self, task: kernel.Mode, param: AggParam, chosen: Flags) -> tuple[list[U8], int]:
-        """The workers' sums, and the size of the first round, which is left on the tray."""
-        totals, firsts, correlations = zip(*self._shards.sweep(task, param, chosen), strict=True)
-        size = sum(map(len, firsts))
-        for parts, place in zip((firsts, correlations), tray.split(self._tray, size), strict=True):
-            np.concatenate(parts, out=place)
-        return list(totals), size
 
 
 if __name__ == "__main__":

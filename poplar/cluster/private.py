@@ -20,13 +20,13 @@ _START = 120.0  # seconds
 _STOP = 10.0
 
 
-class PrivateNode:
-    """A new cluster's head, or a further node of `head`'s. `cpus` defaults to all that there are.
+class PrivateMachine:
+    """A new cluster's head, or a further machine of `head`'s. `cpus` defaults to all.
 
     A process needs `environment` to connect to `address`.
     """
 
-    def __init__(self, cpus: int | None, head: "PrivateNode | None" = None) -> None:
+    def __init__(self, cpus: int | None, head: "PrivateMachine | None" = None) -> None:
         self.environment: dict[str, str] = (
             head.environment
             if head
@@ -44,7 +44,7 @@ class PrivateNode:
             "RAY_worker_niceness": "0",
         }
         self._folder = tempfile.mkdtemp(prefix="poplar-ray-")
-        self._child = Child("node", QUIET | settings | self.environment, "the private Ray cluster")
+        self._child = Child("host", QUIET | settings | self.environment, "the private Ray cluster")
         self.process = self._child.process
         try:
             self.address: str = self._child.call(

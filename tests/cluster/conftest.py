@@ -2,8 +2,8 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from poplar.cluster.private import PrivateNode
-from tests.cluster.nodes import QUICK_HEALTH_CHECKS, workers_of
+from poplar.cluster.private import PrivateMachine
+from tests.cluster.machines import QUICK_HEALTH_CHECKS, workers_of
 from tests.server.harness import until
 
 
@@ -12,9 +12,9 @@ def running_head():
     with pytest.MonkeyPatch.context() as patch:
         for name, value in QUICK_HEALTH_CHECKS.items():
             patch.setenv(name, value)
-        node = PrivateNode(2)
-    with closing(node):
-        yield node
+        machine = PrivateMachine(2)
+    with closing(machine):
+        yield machine
 
 
 @pytest.fixture

@@ -9,19 +9,19 @@ import numpy as np
 import pytest
 
 from poplar.cluster.actor import VERSION, LostError, Setup, Worker
-from poplar.cluster.child import ClusterError
+from poplar.cluster.child import Child, ClusterError
 from poplar.cluster.workers import ClusterWorkers
 from poplar.crypto.aggparam import AggParam
-from poplar.crypto.kernel import Mode
 from poplar.crypto.scheme import Kind, Scheme
 from poplar.errors import DecodeError, PoplarError, ProtocolError
 from poplar.store.records import RecordLog
 from poplar.store.source import ReportSource
-from tests.cluster.nodes import join, kill, kill_node, workers_of
+from tests.cluster.machines import join, kill, kill_machine, workers_of
 from tests.crypto.batches import pair, shard
 from tests.crypto.support import CTX, KEY
 from tests.server.harness import until
 
+SEED = bytes(range(32))
 BYTES = [bytes([i]) for i in (0x00, 0x40, 0x41, 0xC3)]
 
 
@@ -44,19 +44,30 @@ class Trio:
         stack.callback(cluster.close)
         self.remote = stack.enter_context(closing(cluster.batch(source, threading.Event())))
 
-    def same(self, method, argument):
-        answer = getattr(self.remote, method)(argument)
-        assert answer == getattr(self.local, method)(argument)
+    def same(self, method, *arguments):
+        answer = getattr(self.remote, method)(*arguments)
+        expected = getattr(self.local, method)(*arguments)
+        assert type(answer) is type(expected) and list(answer) == list(expected)
         assert np.array_equal(self.remote.live, self.local.live)
         return answer
 
-    def level(self, param, before_check=lambda: None, before_finish=lambda: None):
-        first, peer_first = self.same("sketch", param), self.peer.sketch(param)
+    def level(self, param, before_check=lambda: None, before_finish=lambda: None, seed=None):
+        """With a seed, we speak as the leader of protocol 2 does, and take the peer's verdict."""
+        first, peer_first = self.same("sketch", param, seed), self.peer.sketch(param, seed)
         before_check()
         second, peer_second = self.same("check", peer_first), self.peer.check(first)
         before_finish()
-        self.same("finish", self.remote.judge(peer_second))
-        self.peer.finish(self.peer.judge(second))
+        failed = self.peer.judge(second)
+        self.same("finish", failed if seed else self.same("judge", peer_second))
+        self.peer.finish(failed)
+
+    def judged_level(self, param, before_finish=lambda: None):
+        """We speak as the helper of protocol 2 does."""
+        first, peer_first = self.same("sketch", param, SEED), self.peer.sketch(param, SEED)
+        failed = self.same("verify", peer_first, self.peer.check(first))
+        before_finish()
+        self.same("finish", failed)
+        self.peer.finish(failed)
 
 
 def spoil(rows, report, level):
@@ -64,10 +75,10 @@ def spoil(rows, report, level):
     rows[3][report, 16 + 32 + 16 * level + 8] ^= 1
 
 
-def test_workers_and_nodes_lost_at_any_point_leave_the_bytes_unchanged(
+def test_workers_and_machines_lost_at_any_point_leave_the_bytes_unchanged(
     head, stack, tmp_path, capfd
 ):
-    node, scheme = join(stack, head), Scheme(Kind.PAYLOAD, 8, 100)
+    machine, scheme = join(stack, head), Scheme(Kind.PAYLOAD, 8, 100)
     rows = shard(scheme, BYTES * 25)
     for report, level in ((1, 0), (50, 0), (3, 1), (40, 1), (99, 1), (0, 2), (70, 3)):
         spoil(rows, report, level)
@@ -76,37 +87,40 @@ def test_workers_and_nodes_lost_at_any_point_leave_the_bytes_unchanged(
         batch.exclude([2, 60])
 
     def lose_worker():
-        kill(workers_of(node)[0])
+        kill(workers_of(machine)[0])
 
     trio.level(prefixes(0))
-    assert (len(workers_of(head)), len(workers_of(node))) == (2, 1)
+    assert (len(workers_of(head)), len(workers_of(machine))) == (2, 1)
     lose_worker()
-    trio.level(prefixes(1), before_finish=lose_worker)  # Its failed reports are then subtracted.
+    trio.judged_level(prefixes(1), lose_worker)  # Its failed reports are then subtracted.
     assert capfd.readouterr().err.count("rebuilding the lost Ray worker") == 2
 
     # No CPU is left for the third worker, so the other two take its reports.
-    trio.level(prefixes(2), before_finish=lambda: kill_node(node))
+    trio.level(prefixes(2), before_check=lambda: kill_machine(machine), seed=SEED)
     assert "among Ray workers: 2" in capfd.readouterr().err
     trio.level(prefixes(3))
-    trio.level(prefixes(7))
+    trio.level(prefixes(7), seed=SEED)
     assert np.flatnonzero(~trio.remote.live).tolist() == [0, 1, 2, 3, 40, 50, 60, 70, 99]
     kill(workers_of(head)[0])
     trio.same("open", [BYTES[3], BYTES[1], BYTES[2]])  # A search asks in no order.
 
 
-def test_a_refused_call_leaves_every_worker_as_it_was(head, stack, tmp_path):
+def test_a_refused_call_leaves_every_worker_as_it_was(head, stack, tmp_path, monkeypatch):
     scheme = Scheme(Kind.POPLAR1, 8)
     trio = Trio(stack, tmp_path, head, scheme, shard(scheme, BYTES * 500), workers=None)
     remote = trio.remote
 
-    def refused(error, method, argument):
+    def refused(error, method, *arguments):
         with pytest.raises(error):
-            getattr(remote, method)(argument)
+            getattr(remote, method)(*arguments)
 
     def before_check():
         refused(DecodeError, "check", b"")
         refused(DecodeError, "check", bytes(24 * 2000 - 8) + b"\xff" * 8)  # the last worker's
+        refused(DecodeError, "check", bytes(24 * 2000 + 8))
+        refused(DecodeError, "verify", bytes(24 * 2000), b"\xff" * 8 * 2000)
         refused(ProtocolError, "judge", bytes(8 * 2000))
+        refused(ProtocolError, "finish", np.empty(0, np.intp))
         refused(ProtocolError, "sketch", prefixes(2))
 
     def before_finish():
@@ -118,10 +132,17 @@ def test_a_refused_call_leaves_every_worker_as_it_was(head, stack, tmp_path):
     assert len(workers_of(head)) == 2  # by default, one for each CPU
     refused(ProtocolError, "exclude", [0])
     refused(ProtocolError, "sketch", prefixes(1))
-    refused(ProtocolError, "sketch", AggParam(2, [b"\x80"]))
     refused(ProtocolError, "sketch", AggParam(2, [b"\x40", b"\x00"]))
     refused(ProtocolError, "open", BYTES)
+    refused(ProtocolError, "finish", np.empty(0, np.intp))
     trio.level(prefixes(2))
+
+    # With no failure, a level of protocol 2 takes two requests, in either role.
+    requests, call = [], Child.call
+    monkeypatch.setattr(Child, "call", lambda *a, **k: requests.append(a) or call(*a, **k))
+    trio.level(prefixes(3), seed=SEED)
+    trio.judged_level(prefixes(4))
+    assert len(requests) == 4
 
     # A worker that hangs does not hold up a cancellation.
     worker = workers_of(head)[0]
@@ -129,12 +150,17 @@ def test_a_refused_call_leaves_every_worker_as_it_was(head, stack, tmp_path):
     threading.Timer(0.2, remote.cancel).start()
     began = time.monotonic()
     with pytest.raises(PoplarError, match="cancelled"):
-        remote.sketch(prefixes(3))
+        remote.sketch(prefixes(5))
     assert time.monotonic() - began < 10
     kill(worker)
 
 
-def test_a_histogram_is_spread_and_a_damaged_store_is_named(head, stack, tmp_path):
+def test_workers_ignore_the_current_folder_and_name_a_damaged_store(
+    head, stack, tmp_path, monkeypatch
+):
+    (tmp_path / "poplar").mkdir()  # as in a checkout that has not been built
+    (tmp_path / "poplar" / "__init__.py").write_text("raise ImportError")
+    monkeypatch.chdir(tmp_path)
     scheme = Scheme(Kind.HISTOGRAM, 8)
     rows = shard(scheme, BYTES * 3)
     rows[3][:6, -32] ^= 1  # all of the first worker's reports
@@ -147,15 +173,16 @@ def test_a_histogram_is_spread_and_a_damaged_store_is_named(head, stack, tmp_pat
     (tmp_path / "again").mkdir()
     trio = Trio(stack, tmp_path / "again", head, scheme, rows, workers=1)
     path = trio.log.view.path(0)
-    path.write_bytes(path.read_bytes()[:-1])
-    with pytest.raises(PoplarError, match=r"store is damaged.*cut off at record 11"):
-        trio.remote.sketch(prefixes(7))
+    path.write_bytes(path.read_bytes()[:-5] + bytes(5))  # A worker finds this.
+    for _ in range(2):  # The batch has ended, and says why.
+        with pytest.raises(PoplarError, match=r"store is damaged.*checksum at record 11"):
+            trio.remote.sketch(prefixes(7))
 
 
-def test_a_worker_too_large_for_every_node_is_an_error(head, stack, tmp_path):
+def test_a_worker_too_large_for_every_machine_is_an_error(head, stack, tmp_path):
     scheme = Scheme(Kind.POPLAR1, 8)
     trio = Trio(stack, tmp_path, head, scheme, shard(scheme, BYTES), workers=None, threads=3)
-    with pytest.raises(ClusterError, match=r"no node .* --threads 3"):
+    with pytest.raises(ClusterError, match=r"no machine .* --threads 3"):
         trio.remote.sketch(prefixes(0))
 
 
@@ -173,15 +200,16 @@ def test_a_worker_notices_a_restart_and_a_repeated_or_missing_call(tmp_path):
     scheme = Scheme(Kind.POPLAR1, 8)
     setup, rows = Setup(scheme, 0, KEY, CTX, 1, None, tmp_path), shard(scheme, BYTES)[:3]
     assert KEY.hex() not in repr(setup) and repr(KEY) not in repr(setup)
-    worker = Worker()
+    worker, add = Worker(), [("add", SimpleNamespace(check=lambda: rows))]
     with pytest.raises(LostError):
-        worker.call(1, "add", rows)
+        worker.run(1, add)
     with pytest.raises(PoplarError, match=r"the server has 0\.0\.0"):
-        worker.call(2, "begin", "0.0.0", setup)
-    worker.call(3, "begin", VERSION, setup)
-    worker.call(4, "add", rows)
-    for call in ((4, "add", rows), (6, "add", rows), (3, "begin", VERSION, setup)):
+        worker.begin(2, "0.0.0", setup)
+    worker.begin(3, VERSION, setup)
+    worker.run(4, add)
+    for number in (4, 6):
         with pytest.raises(LostError):
-            worker.call(*call)
-    _, first, _ = worker.call(5, "sweep", Mode.SKETCH, prefixes(0), np.packbits([1, 0, 1, 1]))
-    assert len(first) == 24 * 3
+            worker.run(number, add)
+    with pytest.raises(LostError):
+        worker.begin(3, VERSION, setup)
+    assert len(worker.run(5, [("exclude", [1]), ("sketch", prefixes(0))]).round) == 24 * 3

@@ -16,7 +16,7 @@ from poplar.errors import PoplarError
 from poplar.privacy.calibration import Privacy
 from poplar.queries.kinds import make_query
 from poplar.queries.threshold import Threshold
-from tests.cluster.nodes import ended, family, join, kill, kill_node, titled, workers_of
+from tests.cluster.machines import ended, family, join, kill, kill_machine, titled, workers_of
 from tests.server.harness import HOST, ROOT, Deployment, free_port, until
 from tests.server.proxy import Proxy
 
@@ -34,8 +34,8 @@ def backlog(deployment, values):
     deployment.helper.start()
 
 
-def test_three_workers_against_none_lose_a_worker_and_then_a_node(head, stack, tmp_path):
-    nodes = [join(stack, head), join(stack, head)]
+def test_three_workers_against_none_lose_a_worker_and_then_a_machine(head, stack, tmp_path):
+    machines = [join(stack, head), join(stack, head)]
     deployment = stack.enter_context(Deployment(tmp_path, QUERY, proxied=["helper"]))
     helper, steps, seen = deployment.helper, count(), []
     helper.flags = ["--ray", head.address, "--ray-workers", 3]
@@ -43,9 +43,9 @@ def test_three_workers_against_none_lose_a_worker_and_then_a_node(head, stack, t
     def sabotage(message):
         step = next(steps) if message.kind == "steps" else None
         if step in (11, 24):  # in the middle of a level, and at the start of one
-            seen.append(sum(len(workers_of(node)) for node in (head, *nodes)))
-            node = next(node for node in nodes if workers_of(node))
-            kill(*workers_of(node)) if step == 11 else kill_node(node)
+            seen.append(sum(len(workers_of(machine)) for machine in (head, *machines)))
+            machine = next(machine for machine in machines if workers_of(machine))
+            kill(*workers_of(machine)) if step == 11 else kill_machine(machine)
         return message.deliver()
 
     Proxy(helper, sabotage)
@@ -89,8 +89,8 @@ def test_a_private_cluster_is_replaced_if_it_dies_and_ends_with_a_killed_server(
 
     def sabotage(message):
         if message.kind == "steps" and next(steps) == 21:
-            (node,) = titled(leader.process, "poplar.cluster.node")
-            kill(*family(node))
+            (machine,) = titled(leader.process, "poplar.cluster.host")
+            kill(*family(machine))
         return message.deliver()
 
     Proxy(deployment.helper, sabotage)

@@ -1,13 +1,13 @@
-"""Ray clusters of several nodes on loopback, and the processes that belong to each node."""
+"""Ray clusters of several machines on loopback, and the processes of each."""
 
 from contextlib import closing, suppress
 
 import psutil
 
-from poplar.cluster.private import PrivateNode
+from poplar.cluster.private import PrivateMachine
 from tests.server.harness import until
 
-# Ray would take 20 s to miss a node. A dead one refuses at once, so the timeout can stay long.
+# Ray would take 20 s to miss a machine. A dead one refuses at once, so the timeout may be long.
 QUICK_HEALTH_CHECKS = {
     "RAY_health_check_initial_delay_ms": "0",
     "RAY_health_check_period_ms": "200",
@@ -16,7 +16,7 @@ QUICK_HEALTH_CHECKS = {
 
 
 def join(stack, head, cpus=1):
-    return stack.enter_context(closing(PrivateNode(cpus, head)))
+    return stack.enter_context(closing(PrivateMachine(cpus, head)))
 
 
 def family(process):
@@ -33,8 +33,8 @@ def titled(process, title):
     return found
 
 
-def workers_of(node):
-    return titled(node.process, "ray::Worker")
+def workers_of(machine):
+    return titled(machine.process, "ray::Worker")
 
 
 def ended(process):
@@ -51,6 +51,6 @@ def kill(*processes):
     until(lambda: all(map(ended, processes)))
 
 
-def kill_node(node):
+def kill_machine(machine):
     """As a power cut would: no process says goodbye."""
-    kill(*family(node.process), psutil.Process(node.process.pid))
+    kill(*family(machine.process), psutil.Process(machine.process.pid))

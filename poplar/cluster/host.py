@@ -1,8 +1,8 @@
-"""The process that holds a node of the private cluster.
+"""The process that holds a machine of the private cluster.
 
 `ray.init()` and `ray start` always run the dashboard's process. Even with the dashboard and usage
 reporting off, it asks the clouds' metadata addresses where it is, and under `ray start` it tells
-Ray's usage server that reporting is off. So we start the node through the class beneath both.
+Ray's usage server that reporting is off. So we start Ray through the class beneath both.
 """
 
 import os
@@ -10,7 +10,7 @@ import shutil
 import threading
 
 from ray._private.accelerators import get_all_accelerator_resource_names
-from ray._private.node import Node
+from ray._private.node import Node as RayMachine
 from ray._private.parameter import RayParams
 
 from poplar.cluster.child import ClusterError, Parent, end_session
@@ -19,7 +19,7 @@ _LOOPBACK = "127.0.0.1"
 _OBJECT_STORE = 1 << 30  # bytes; only what is in transit lies there
 
 
-class _NodeWithoutDashboard(Node):
+class _WithoutDashboard(RayMachine):
     def start_api_server(self, **_: object) -> None:
         pass
 
@@ -27,12 +27,12 @@ class _NodeWithoutDashboard(Node):
 class _Host:
     def __init__(self) -> None:
         self._folder: str | None = None
-        self._node: Node | None = None
+        self._machine: RayMachine | None = None
         self._lock = threading.Lock()
 
     def start(self, folder: str, cpus: int | None, head: str | None) -> str:
         self._folder = folder
-        if not hasattr(Node, "start_api_server"):
+        if not hasattr(RayMachine, "start_api_server"):
             raise ClusterError("this version of Ray cannot be started without its dashboard")
         for name in ("RAY_REDIS_ADDRESS", "RAY_GCS_SERVER_PORT", "RAY_OVERRIDE_RESOURCES"):
             os.environ.pop(name, None)  # They are meant for some other cluster.
@@ -56,14 +56,14 @@ class _Host:
         )
         try:
             with self._lock:
-                self._node = _NodeWithoutDashboard(parameters, head=not head)
+                self._machine = _WithoutDashboard(parameters, head=not head)
         except Exception as error:
             raise ClusterError(f"cannot start Ray: {error}") from None
-        return str(self._node.gcs_address)
+        return str(self._machine.gcs_address)
 
     def healthy(self) -> bool:
-        node = self._node
-        return node is not None and not node.dead_processes()  # type: ignore[no-untyped-call]
+        ray = self._machine
+        return ray is not None and not ray.dead_processes()  # type: ignore[no-untyped-call]
 
     def stop(self) -> None:
         with self._lock:
