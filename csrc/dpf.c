@@ -1,25 +1,25 @@
 /* The paper's DPF with public parameters (appendix D), with a bound leaf. */
 #include "tree.h"
 
-NOINLINE void generate(const poplar_point_params *params, poplar_group group, const uint8_t *alpha,
-                       const uint8_t *beta, const uint8_t *keys, uint8_t *public_share) {
+NOINLINE void gen(const poplar_point_params *params, poplar_group group, const uint8_t *alpha,
+                  const uint8_t *beta, const uint8_t *keys, uint8_t *public_share) {
     tree t;
     xof streams[2];
     node nodes[2] = {{load_block(keys), 0}, {load_block(keys + POPLAR_SEED_SIZE), 1}};
     poplar_tree_init(&t, params, POPLAR_HISTOGRAM);
     for (uint32_t level = 0; level < params->bits; level++) {
-        poplar_tree_generate(&t, level, prefix_bit(alpha, level), nodes, public_share);
+        poplar_tree_gen_next(&t, level, prefix_bit(alpha, level), nodes, public_share);
     }
     for (int party = 0; party < 2; party++) {
         poplar_tree_bind(&t, group, alpha, nodes[party], &streams[party]);
     }
-    poplar_tree_program(streams, nodes[1].control, group, beta, params->value_len,
+    poplar_tree_correct(streams, nodes[1].control, group, beta, params->value_len,
                         public_share + values_at(&t.scheme));
 }
 
 void poplar_dpf_gen(const poplar_point_params *params, poplar_group group, const uint8_t *alpha,
                     const uint8_t *beta, const uint8_t *keys, uint8_t *public_share) {
-    generate(params, group, alpha, beta, keys, public_share);
+    gen(params, group, alpha, beta, keys, public_share);
     poplar_wipe_stack();
 }
 
@@ -40,8 +40,8 @@ NOINLINE void walk(const tree *t, node root, const uint8_t *public_share, const 
         }
         t->scheme.backend->hash(&t->extend_key, halves, n);
         for (size_t i = 0; i < n; i++) {
-            nodes[i] = tree_child(halves[i], nodes[i].control, seed_correction, corrections,
-                                  prefix_bit(points + i * size, level));
+            nodes[i] = tree_child(halves[i], nodes[i].control, seed_correction,
+                                  corrections >> prefix_bit(points + i * size, level));
         }
     }
 }

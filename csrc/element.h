@@ -58,13 +58,13 @@ INLINE element element_negate_if(poplar_group group, element a, uint64_t bit) {
     return element_sub(group, f255_and(a, ~mask), f255_and(a, mask));
 }
 
-/* The sketch's B = a^2 + b - a k + c and A = k - 2 a (paper, appendix C.4). */
-INLINE void element_correlate(poplar_group field, const element masks[3], element k,
+/* The sketch's A = kappa - 2 a and B = a^2 + b - a kappa + c (paper, appendix C.4). */
+INLINE void element_correlate(poplar_group field, const element masks[3], element kappa,
                               element out[2]) {
-    element gap = element_sub(field, k, masks[0]);
-    out[0] = element_sub(field, gap, masks[0]);
+    element difference = element_sub(field, kappa, masks[0]);
+    out[0] = element_sub(field, difference, masks[0]);
     out[1] = element_sub(field, element_add(field, masks[1], masks[2]),
-                         element_mul(field, masks[0], gap));
+                         element_mul(field, masks[0], difference));
 }
 
 #endif

@@ -36,9 +36,9 @@ INLINE void pairwise(poplar_group field, operation op, const uint8_t *a, const u
     for (; field == POPLAR_FIELD64 && op != MUL && i + 2 <= n; i += 2) {
         pair x = load_pair(a + 8 * i), y = load_pair(b + 8 * i);
         if (op == ADD) y = P64 - y;
-        pair gap = x - y, borrow = ((~x & y) | (~(x ^ y) & gap)) >> 63;
-        gap += borrow - (borrow << 32);
-        memcpy(out + 8 * i, &gap, sizeof gap);
+        pair difference = x - y, borrow = ((~x & y) | (~(x ^ y) & difference)) >> 63;
+        difference += borrow - (borrow << 32);
+        memcpy(out + 8 * i, &difference, sizeof difference);
     }
     for (; i < n; i++) {
         element x = element_get(field, a, i), y = element_get(field, b, i);

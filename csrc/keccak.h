@@ -1,8 +1,18 @@
 /* Keccak-p[1600, 12] (FIPS 202, section 3), written once for a word or a vector of words.
  *
- * The includer defines the type keccak_word, and may define any of the macros below to use better
- * instructions. No include guard: a translation unit includes this once. */
+ * A back end gets it on its own vectors, and may define any of the macros below to use better
+ * instructions. Other code gets it on single words. */
+#ifndef POPLAR_KECCAK_H
+#define POPLAR_KECCAK_H
+
 #include "util.h"
+
+#ifdef LANES
+#include "lanes/vec.h"
+typedef vec keccak_word;
+#else
+typedef uint64_t keccak_word;
+#endif
 
 #ifndef KECCAK_ROTATE
 #define KECCAK_ROTATE(x, n) ((x) << (n) | (x) >> (-(n) & 63))
@@ -65,3 +75,5 @@ NOINLINE void keccak(keccak_word state[25]) {
     keccak_rounds(in_registers);
     UNROLL for (int i = 0; i < 25; i++) state[i] = in_registers[i];
 }
+
+#endif

@@ -76,22 +76,23 @@ typedef struct {
     const uint8_t *nonce;
 } poplar_point_params;
 
-/* The IDPF of the draft's section 8.3. Its public share is ceil(bits / 4) bytes of control bits,
- * 16 * bits of seeds, 8 * value_len * (bits - 1) of inner and 32 * value_len of leaf corrections.
- * `keys` holds the two 16-byte keys, which the caller draws at random. `beta_inner` has
- * value_len * (bits - 1) elements of Field64, and `beta_leaf` value_len of Field255. */
+/* The paper's Gen, for the IDPF of the draft's section 8.3. Its public share is ceil(bits / 4)
+ * bytes of control bits, 16 * bits of seeds, 8 * value_len * (bits - 1) of inner and 32 * value_len
+ * of leaf corrections. `keys` holds the two 16-byte keys, which the caller draws at random.
+ * `beta_inner` has value_len * (bits - 1) elements of Field64, and `beta_leaf` value_len of
+ * Field255. */
 void poplar_idpf_gen(const poplar_point_params *params, const uint8_t *alpha,
                      const uint8_t *beta_inner, const uint8_t *beta_leaf, const uint8_t *keys,
                      uint8_t *public_share);
 
-/* Steps from a node to its child `bit` at `level`, and writes this aggregator's share of the
- * child's value, already negated for aggregator 1. `node` is a seed and then a control byte (0 or
- * 1), and is updated in place. The root is the key and then agg_id. */
+/* The paper's EvalNext. Steps from a node to its child `bit` at `level`, and writes this
+ * aggregator's share of the child's value, already negated for aggregator 1. `node` is a seed and
+ * then a control byte (0 or 1), and is updated in place. The root is the key and then agg_id. */
 void poplar_idpf_eval_next(const poplar_point_params *params, uint32_t agg_id,
                            const uint8_t *public_share, uint32_t level, uint32_t bit, uint8_t *node,
                            uint8_t *value);
 
-/* Shares of the values at n prefixes of level + 1 bits each. */
+/* The paper's EvalPrefix: shares of the values at n prefixes of level + 1 bits each. */
 void poplar_idpf_eval(const poplar_point_params *params, uint32_t agg_id,
                       const uint8_t *public_share, const uint8_t *key, uint32_t level,
                       const uint8_t *prefixes, size_t n, uint8_t *values);
@@ -106,16 +107,19 @@ void poplar_dpf_eval(const poplar_point_params *params, poplar_group group, uint
                      const uint8_t *public_share, const uint8_t *key, const uint8_t *points,
                      size_t n, uint8_t *values);
 
-/* ---- The sketch (paper, appendix C.4) ---- */
+/* ---- The sketch (paper, appendix C.4) ----
+ *
+ * The paper's v is the votes, its kappa the authenticator, and its r the challenge. `first` and
+ * `second` are an aggregator's shares in the two rounds. */
 
 /* The client's (A, B), from the masks (a, b, c) and the authenticator. */
 void poplar_sketch_correlate(poplar_group field, const uint8_t *masks, const uint8_t *authenticator,
                              uint8_t *correlation);
 
-/* A first-round share of 3 elements, from shares of n votes, n authenticators and 3 masks, and n
- * elements of common randomness. */
+/* A share of (Z, Z*, Z**), from shares of n votes, n authenticators and 3 masks, and the
+ * n elements of the challenge. */
 void poplar_sketch_first(poplar_group field, const uint8_t *votes, const uint8_t *authenticators,
-                         const uint8_t *randomness, size_t n, const uint8_t *masks, uint8_t *first);
+                         const uint8_t *challenge, size_t n, const uint8_t *masks, uint8_t *first);
 
 /* One second-round element for each of n reports, from its first-round message (the sum of both
  * shares: 3 elements) and this aggregator's share of its (A, B). */

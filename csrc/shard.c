@@ -60,8 +60,8 @@ INLINE void share_correlation(poplar_group field, stream *leader_masks, stream *
                               uint8_t *helper) {
     element masks[3], correlation[2];
     UNROLL for (size_t i = 0; i < 3; i++) {
-        element first = draw(field, leader_masks);
-        masks[i] = element_add(field, first, draw(field, helper_masks));
+        element leader_mask = draw(field, leader_masks);
+        masks[i] = element_add(field, leader_mask, draw(field, helper_masks));
     }
     element_correlate(field, masks, authenticator, correlation);
     UNROLL for (size_t i = 0; i < 2; i++) {
@@ -116,7 +116,7 @@ static void make_leaf(const poplar_scheme *scheme, const report *r, const key_pa
     t.scheme = *scheme;
     t.nonce = r->nonce;
     if (scheme->kind != POPLAR_POPLAR1) scheme->backend->expand_key(&t.extend_key, path->extend_key);
-    poplar_tree_generate(&t, level, prefix_bit(path->index, level), nodes, path->public_share);
+    poplar_tree_gen_next(&t, level, prefix_bit(path->index, level), nodes, path->public_share);
     for (int party = 0; party < 2; party++) {
         if (scheme->kind == POPLAR_POPLAR1) {
             poplar_tree_convert(&t, level, &nodes[party], &values[party]);
@@ -124,13 +124,13 @@ static void make_leaf(const poplar_scheme *scheme, const report *r, const key_pa
             poplar_tree_bind(&t, POPLAR_FIELD255, path->index, nodes[party], &values[party]);
         }
     }
-    poplar_tree_program(values, nodes[1].control, POPLAR_FIELD255, beta, 2, correction);
+    poplar_tree_correct(values, nodes[1].control, POPLAR_FIELD255, beta, 2, correction);
 
     if (scheme->kind != POPLAR_PAYLOAD) return;
     for (int party = 0; party < 2; party++) {
         poplar_tree_bind(&t, POPLAR_BYTES, path->index, nodes[party], &values[party]);
     }
-    poplar_tree_program(values, nodes[1].control, POPLAR_BYTES, r->payload, scheme->payload_size,
+    poplar_tree_correct(values, nodes[1].control, POPLAR_BYTES, r->payload, scheme->payload_size,
                         correction + LEAF_PAIR);
 }
 

@@ -16,12 +16,12 @@ void poplar_sketch_correlate(poplar_group field, const uint8_t *masks, const uin
 }
 
 NOINLINE void first_round(poplar_group field, const uint8_t *votes, const uint8_t *authenticators,
-                          const uint8_t *randomness, size_t n, const uint8_t *masks,
+                          const uint8_t *challenge, size_t n, const uint8_t *masks,
                           uint8_t *first) {
-    element z[3];
+    element z[3]; /* Shares of Z = <r, v> + a, Z* = <r^2, v> + b and Z** = <r, kappa v> + c. */
     for (size_t k = 0; k < 3; k++) z[k] = element_get(field, masks, k);
     for (size_t i = 0; i < n; i++) {
-        element r = element_get(field, randomness, i);
+        element r = element_get(field, challenge, i);
         element vote = element_mul(field, element_get(field, votes, i), r);
         element authenticator = element_mul(field, element_get(field, authenticators, i), r);
         z[0] = element_add(field, z[0], vote);
@@ -32,9 +32,8 @@ NOINLINE void first_round(poplar_group field, const uint8_t *votes, const uint8_
 }
 
 void poplar_sketch_first(poplar_group field, const uint8_t *votes, const uint8_t *authenticators,
-                         const uint8_t *randomness, size_t n, const uint8_t *masks,
-                         uint8_t *first) {
-    first_round(field, votes, authenticators, randomness, n, masks, first);
+                         const uint8_t *challenge, size_t n, const uint8_t *masks, uint8_t *first) {
+    first_round(field, votes, authenticators, challenge, n, masks, first);
     poplar_wipe_stack();
 }
 

@@ -23,47 +23,49 @@ static void start_xof(const tree *t, uint32_t level, usage use, block seed, xof 
     }
 }
 
+/* The paper's G, and the draft's extend(). */
 static void extend(const tree *t, uint32_t level, block seed, block halves[2]) {
     xof x;
     start_xof(t, level, USAGE_EXTEND, seed, &x);
     poplar_xof_next(&x, POPLAR_BYTES, 2 * sizeof(block), halves);
 }
 
-static block pick(const block halves[2], uint64_t bit) {
-    uint64_t mask = mask_of(bit);
+/* halves[side], with no address that depends on the side. */
+static block choose(const block halves[2], uint64_t side) {
+    uint64_t mask = mask_of(side);
     return (block){halves[0].lo ^ (mask & (halves[0].lo ^ halves[1].lo)),
                    halves[0].hi ^ (mask & (halves[0].hi ^ halves[1].hi))};
 }
 
-void poplar_tree_generate(const tree *t, uint32_t level, uint64_t bit, node nodes[2],
+void poplar_tree_gen_next(const tree *t, uint32_t level, uint64_t bit, node nodes[2],
                           uint8_t *public_share) {
-    block halves[2][2], gaps[2];
+    const uint64_t keep = bit, lose = bit ^ 1;
+    block halves[2][2]; /* By party and then by side: the paper's s || t, with t in bit 0. */
     for (int party = 0; party < 2; party++) extend(t, level, nodes[party].seed, halves[party]);
-    for (int side = 0; side < 2; side++) {
-        gaps[side] = (block){halves[0][side].lo ^ halves[1][side].lo,
-                             halves[0][side].hi ^ halves[1][side].hi};
-    }
-    block seed_correction = pick(gaps, bit ^ 1);
-    seed_correction.lo &= ~UINT64_C(1);
-    uint64_t corrections = ((gaps[0].lo ^ bit ^ 1) & 1) | ((gaps[1].lo ^ bit) & 1) << 1;
-    memcpy(public_share + seed_correction_at(&t->scheme, level), &seed_correction, sizeof(block));
-    put_control_corrections(public_share, level, corrections);
 
-    /* Selecting by mask first keeps the secret bit out of the shift count. */
-    uint64_t kept = corrections ^ (mask_of(bit) & (corrections ^ corrections >> 1));
+    /* s_CW makes the parties' seeds equal on the side that is lost. */
+    block lose0 = choose(halves[0], lose), lose1 = choose(halves[1], lose);
+    block seed_correction = {(lose0.lo ^ lose1.lo) & ~UINT64_C(1), lose0.hi ^ lose1.hi};
+    /* t_CW makes their control bits equal there, and different on the side that is kept. */
+    uint64_t left = (halves[0][0].lo ^ halves[1][0].lo ^ bit ^ 1) & 1;
+    uint64_t right = (halves[0][1].lo ^ halves[1][1].lo ^ bit) & 1;
+    memcpy(public_share + seed_correction_at(&t->scheme, level), &seed_correction, sizeof(block));
+    put_control_corrections(public_share, level, left | right << 1);
+
+    uint64_t keep_correction = left ^ (mask_of(keep) & (left ^ right));
     for (int party = 0; party < 2; party++) {
-        nodes[party] =
-            tree_child(pick(halves[party], bit), nodes[party].control, seed_correction, kept, 0);
+        nodes[party] = tree_child(choose(halves[party], keep), nodes[party].control,
+                                  seed_correction, keep_correction);
     }
 }
 
-node poplar_tree_step(const tree *t, const uint8_t *public_share, uint32_t level, uint64_t bit,
-                      node parent) {
+node poplar_tree_eval_next(const tree *t, const uint8_t *public_share, uint32_t level, uint64_t bit,
+                           node parent) {
     block halves[2];
     extend(t, level, parent.seed, halves);
     return tree_child(halves[bit], parent.control,
                       load_block(public_share + seed_correction_at(&t->scheme, level)),
-                      control_corrections(public_share, level), bit);
+                      control_corrections(public_share, level) >> bit);
 }
 
 void poplar_tree_convert(const tree *t, uint32_t level, node *n, xof *x) {
@@ -83,7 +85,7 @@ void poplar_tree_bind(const tree *t, poplar_group group, const uint8_t *index, n
     poplar_finish(&x->sponge, DOMAIN_XOF);
 }
 
-void poplar_tree_program(xof streams[2], uint64_t control, poplar_group group, const uint8_t *beta,
+void poplar_tree_correct(xof streams[2], uint64_t control, poplar_group group, const uint8_t *beta,
                          size_t n, uint8_t *correction) {
     uint8_t drawn[2][512];
     while (n > 0) {

@@ -1,8 +1,6 @@
 #include "xof.h"
 
 #include "element.h"
-
-typedef uint64_t keccak_word;
 #include "keccak.h"
 
 #define WIRE_VERSION 18

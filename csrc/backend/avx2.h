@@ -1,4 +1,9 @@
 /* What the two 256-bit back ends share: all but the AES instructions. */
+#ifndef POPLAR_BACKEND_AVX2_H
+#define POPLAR_BACKEND_AVX2_H
+
+#include <immintrin.h>
+
 #define LANES 4
 #include "../lanes/vec.h"
 
@@ -39,3 +44,5 @@ INLINE vec rotate(vec x, int n) {
     return x << n | x >> (-n & 63);
 }
 #define KECCAK_ROTATE rotate
+
+#endif

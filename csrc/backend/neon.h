@@ -1,5 +1,8 @@
 /* What the two ARM back ends share. Optional instructions are in assembly, because compilers
  * disagree on how to enable their intrinsics for part of a program. */
+#ifndef POPLAR_BACKEND_NEON_H
+#define POPLAR_BACKEND_NEON_H
+
 #include <arm_neon.h>
 
 #define LANES 2
@@ -48,3 +51,5 @@ INLINE void aes_rounds(const vec keys[11][2], vec x[WAYS][2]) {
 }
 
 #include "../lanes/aes_hardware.h"
+
+#endif

@@ -7,17 +7,14 @@
 #define BACKEND poplar_portable
 #define BACKEND_NAME "portable"
 #define LANES 2
-#include "../lanes/vec.h"
+#define ROUND_KEY_VECTORS 8
+#include "../lanes/primitives.h"
 #include "sbox.h"
 
 INLINE vec mul32(vec a, vec b) { return (a & LOW32) * (b & LOW32); }
 
 /* The borrow of a - b. A comparison might compile to a branch. */
 INLINE vec less(vec a, vec b) { return -(((~a & b) | (~(a ^ b) & (a - b))) >> 63); }
-
-typedef struct {
-    vec round[11][8];
-} round_keys;
 
 /* Exchanges the bits of *low under `mask` with the bits of *high that lie `distance` above. */
 INLINE void exchange(vec *low, vec *high, uint64_t mask, int distance) {

@@ -1,6 +1,10 @@
 /* The AES S-box on bit planes, least significant first. This is the circuit of Boyar and Peralta,
  * "A new combinational logic minimization technique with applications to cryptology" (2010), with
  * their names: x0 and s0 are the most significant bits. */
+#ifndef POPLAR_BACKEND_SBOX_H
+#define POPLAR_BACKEND_SBOX_H
+
+#include "../lanes/vec.h"
 
 INLINE void sub_bytes(vec q[8]) {
     vec x0 = q[7], x1 = q[6], x2 = q[5], x3 = q[4], x4 = q[3], x5 = q[2], x6 = q[1], x7 = q[0];
@@ -43,3 +47,5 @@ INLINE void sub_bytes(vec q[8]) {
     q[1] = ~(z12 ^ t48 ^ t62);
     q[0] = ~(t48 ^ t46 ^ t57);
 }
+
+#endif

@@ -1,16 +1,25 @@
 /* AES-128 for back ends with AES instructions, which want whole blocks side by side. `even` holds
- * the blocks of lanes 0, 2, ..., and `odd` those of lanes 1, 3, ... The includer defines:
- *
- *   vec low_words(vec a, vec b), high_words(vec a, vec b)   of each block: a's word, then b's
- *   vec next_round_key(vec key, int rcon)                   FIPS 197, section 5.2
- *   void aes_rounds(const vec keys[11][2], vec x[WAYS][2])  the whole cipher, or else
- *   AES_ROUND(x, key), AES_LAST_ROUND(x, key)               x86's rounds, on a whole vector */
+ * the blocks of lanes 0, 2, ..., and `odd` those of lanes 1, 3, ... */
+#ifndef POPLAR_LANES_AES_HARDWARE_H
+#define POPLAR_LANES_AES_HARDWARE_H
+
+#include "primitives.h"
+
+/* From each block, a's low (or high) word and then b's. */
+INLINE vec low_words(vec a, vec b);
+INLINE vec high_words(vec a, vec b);
+
+/* The key schedule's step: FIPS 197, section 5.2. */
+INLINE vec next_round_key(vec previous, int rcon);
+
+/* The whole cipher. An x86 back end may define AES_ROUND and AES_LAST_ROUND in its place. */
+INLINE void aes_rounds(const vec keys[11][2], vec x[WAYS][2]);
 
 #define AES_HARDWARE
 
 #ifdef AES_ROUND
-INLINE void aes_some_rounds(const vec keys[11][2], vec x[WAYS][2], size_t first, size_t end) {
-    UNROLL for (size_t round = first; round < end; round++) {
+INLINE void aes_some_rounds(const vec keys[11][2], vec x[WAYS][2], size_t start, size_t end) {
+    UNROLL for (size_t round = start; round < end; round++) {
         UNROLL for (int side = 0; side < 2; side++) {
             vec key = keys[round][side];
             EACH_WAY (way) {
@@ -24,10 +33,6 @@ INLINE void aes_some_rounds(const vec keys[11][2], vec x[WAYS][2], size_t first,
 
 INLINE void aes_rounds(const vec keys[11][2], vec x[WAYS][2]) { aes_some_rounds(keys, x, 0, 11); }
 #endif
-
-typedef struct {
-    vec round[11][2];
-} round_keys;
 
 INLINE void aes_expand(round_keys *keys, blocks key) {
     static const uint8_t rcon[10] = {1, 2, 4, 8, 16, 32, 64, 128, 27, 54};
@@ -51,3 +56,5 @@ INLINE void aes_encrypt(const round_keys *keys, blocks x[WAYS]) {
         x[way].hi = high_words(whole[way][0], whole[way][1]);
     }
 }
+
+#endif

@@ -1,4 +1,8 @@
 /* Field255 in every lane, in ten limbs of 26 bits, which may hold more until they are carried. */
+#ifndef POPLAR_LANES_FIELD255_H
+#define POPLAR_LANES_FIELD255_H
+
+#include "primitives.h"
 
 #define LIMBS 10
 #define LOW26 ((UINT64_C(1) << 26) - 1)
@@ -27,7 +31,7 @@ NOINLINE void v255_mul(v255 *out, const v255 *a, const v255 *b) {
     const vec wrap = splat(19 << 5); /* 2^260 modulo the modulus. */
     vec column[2 * LIMBS], carry = {0};
     UNROLL for (int i = 0; i < LIMBS; i++) {
-        EACH_LANE(lane) BOUND(a->limb[i][lane] >> 28 == 0 && b->limb[i][lane] >> 26 == 0);
+        BOUND(at_most(a->limb[i], (1 << 28) - 1) && at_most(b->limb[i], LOW26));
     }
     /* A column is below 2^58. The upper ones go first, and are carried so that mul32 takes them. */
     UNROLL for (int step = 0; step < 2 * LIMBS; step++) {
@@ -73,3 +77,5 @@ static f255 v255_lane(const v255 *a, size_t lane) {
     for (int i = 0; i < LIMBS; i++) limbs[i] = a->limb[i][lane];
     return f255_from_limbs(limbs);
 }
+
+#endif

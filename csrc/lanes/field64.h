@@ -1,15 +1,34 @@
 /* Field64 in every lane. A "loose" value is any 64-bit word that is right modulo P64. */
+#ifndef POPLAR_LANES_FIELD64_H
+#define POPLAR_LANES_FIELD64_H
 
-/* a is loose and b reduced; the results are loose. A difference of reduced values is reduced. */
+#include "primitives.h"
+
+/* a is loose and b is at most P64, so that a word wraps only once. The results are loose, but a
+ * difference of reduced values is reduced. */
+INLINE vec v64_add(vec a, vec b) {
+    BOUND(at_most(b, P64));
 #ifdef ADD_IF_LESS /* ADD_IF_LESS(x, y, a, b) is x + y where a < b, and x elsewhere. */
-INLINE vec v64_add(vec a, vec b) { return ADD_IF_LESS(a + b, splat(LOW32), a + b, b); }
-INLINE vec v64_sub(vec a, vec b) { return ADD_IF_LESS(a - b, splat(P64), a, b); }
+    return ADD_IF_LESS(a + b, splat(LOW32), a + b, b);
 #else
-INLINE vec v64_add(vec a, vec b) { return a + b + (less(a + b, b) >> 32); }
-INLINE vec v64_sub(vec a, vec b) { return a - b - (less(a, b) >> 32); }
+    return a + b + (less(a + b, b) >> 32);
 #endif
+}
 
-INLINE vec v64_reduce(vec loose) { return v64_sub(loose, splat(P64)); }
+INLINE vec v64_sub(vec a, vec b) {
+    BOUND(at_most(b, P64));
+#ifdef ADD_IF_LESS
+    return ADD_IF_LESS(a - b, splat(P64), a, b);
+#else
+    return a - b - (less(a, b) >> 32);
+#endif
+}
+
+INLINE vec v64_reduce(vec loose) {
+    vec reduced = v64_sub(loose, splat(P64));
+    BOUND(at_most(reduced, P64 - 1));
+    return reduced;
+}
 
 /* Loose in and out. Modulo P64, 2^64 is 2^32 - 1 and 2^96 is -1. */
 INLINE vec v64_mul(vec a, vec b) {
@@ -24,6 +43,7 @@ INLINE vec v64_mul(vec a, vec b) {
 
 /* A loose x * 2^shift, reduced, for a shift of 1 to 32: what leaves the word is below 2^32. */
 INLINE vec v64_shift(vec x, int shift) {
+    BOUND(1 <= shift && shift <= 32);
     return v64_reduce(v64_add(x << shift, mul32(x >> (64 - shift), splat(LOW32))));
 }
 
@@ -54,6 +74,7 @@ typedef struct {
 } lazy_sum;
 
 INLINE void lazy_add(lazy_sum *sum, vec x) {
+    BOUND(at_most(sum->upper, UINT64_MAX - LOW32));
     sum->wrapped += x;
     sum->upper += x >> 32;
 }
@@ -61,3 +82,5 @@ INLINE void lazy_add(lazy_sum *sum, vec x) {
 INLINE vec lazy_total(lazy_sum sum) {
     return v64_add(sum.wrapped - (sum.upper << 32), v64_shift(sum.upper, 32));
 }
+
+#endif

@@ -1,4 +1,9 @@
-/* Key generation above the last level (draft, section 8.3.2), with a report in every lane. */
+/* The paper's Gen (draft, section 8.3.2) above the last level, with a report in every lane.
+ * poplar_tree_gen_next() in tree.c is the same on one report, and is the easier one to read. */
+#ifndef POPLAR_LANES_GENERATE_H
+#define POPLAR_LANES_GENERATE_H
+
+#include "hash.h"
 
 _Static_assert(WAYS == 4, "each hash takes two blocks from each of two parties");
 
@@ -27,29 +32,32 @@ INLINE void hash_both(const round_keys *keys, const blocks seed[2], blocks x[WAY
     hash(keys, x);
 }
 
+/* The path keeps the child that the index names, and loses the other. */
 INLINE void extend_paths(paths *p, stretch *s, size_t i) {
     blocks x[WAYS];
     hash_both(&p->extend_keys, p->seed, x);
-    vec right = mask_of_bits(s->index >> (STRETCH - 1 - i));
-    vec left_gap = x[0].lo ^ x[2].lo, right_gap = x[1].lo ^ x[3].lo;
-    blocks lost = {choose(right, left_gap, right_gap) & ~UINT64_C(1),
-                   choose(right, x[0].hi ^ x[2].hi, x[1].hi ^ x[3].hi)};
-    vec left_control = ~(left_gap ^ right) & 1, right_control = (right_gap ^ right) & 1;
-    s->seeds[i] = lost;
+    vec keep_right = mask_of_bits(s->index >> (STRETCH - 1 - i));
+    vec left = x[0].lo ^ x[2].lo, right = x[1].lo ^ x[3].lo; /* The XOR of both parties' words. */
+    /* The seed correction is the XOR of the two seeds on the side that is lost. */
+    blocks correction = {choose(keep_right, left, right) & ~UINT64_C(1),
+                         choose(keep_right, x[0].hi ^ x[2].hi, x[1].hi ^ x[3].hi)};
+    vec left_control = ~(left ^ keep_right) & 1, right_control = (right ^ keep_right) & 1;
+    s->seeds[i] = correction;
     s->controls |= (left_control | right_control << 1) << 2 * i;
 
     /* With the control correction in bit 0, one XOR corrects the seed and the control bit. */
-    lost.lo |= choose(right, right_control, left_control);
+    correction.lo |= choose(keep_right, right_control, left_control);
     UNROLL for (int party = 0; party < 2; party++) {
-        vec corrects = p->control[party];
-        vec lo = choose(right, x[2 * party + 1].lo, x[2 * party].lo) ^ (corrects & lost.lo);
-        vec hi = choose(right, x[2 * party + 1].hi, x[2 * party].hi) ^ (corrects & lost.hi);
-        p->seed[party] = (blocks){lo & ~UINT64_C(1), hi};
-        p->control[party] = mask_of_bits(lo);
+        blocks keep = {choose(keep_right, x[2 * party + 1].lo, x[2 * party].lo),
+                       choose(keep_right, x[2 * party + 1].hi, x[2 * party].hi)};
+        keep.lo ^= p->control[party] & correction.lo;
+        keep.hi ^= p->control[party] & correction.hi;
+        p->seed[party] = (blocks){keep.lo & ~UINT64_C(1), keep.hi};
+        p->control[party] = mask_of_bits(keep.lo);
     }
 }
 
-/* beta - w0 + w1, negated under the mask. */
+/* The paper's W_CW: beta - w0 + w1, negated under the mask. */
 INLINE vec value_correction(vec beta, vec w0, vec w1, vec negate) {
     vec difference = v64_sub(beta, v64_sub(w0, w1));
     return v64_sub(difference & ~negate, difference & negate);
@@ -79,7 +87,7 @@ INLINE void put_blocks(uint8_t *out, const blocks *from, size_t n, size_t lane) 
     }
 }
 
-static void generate_paths(const poplar_scheme *scheme, key_path *reports, size_t n) {
+static void gen_paths(const poplar_scheme *scheme, key_path *reports, size_t n) {
     int has_values = scheme->kind != POPLAR_HISTOGRAM;
     paths p = {.control = {splat(0), ~splat(0)}};
     stretch s = {.index = {0}};
@@ -126,3 +134,5 @@ static void generate_paths(const poplar_scheme *scheme, key_path *reports, size_
         }
     }
 }
+
+#endif

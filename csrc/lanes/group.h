@@ -1,8 +1,13 @@
 /* A group of LANES reports: what it keeps between levels, and the kernel's view of it. */
+#ifndef POPLAR_LANES_GROUP_H
+#define POPLAR_LANES_GROUP_H
+
+#include "sponge.h"
 
 typedef struct {
     blocks nonce, extend_key, convert_key;
-    vec masks_at, masks[25]; /* The stream of the inner levels' masks (a, b, c). */
+    /* The stream of the inner levels' masks (a, b, c): the next word to draw, and the sponge. */
+    vec masks_at, masks[25];
     blocks root, corr_seed[2];
 } head;
 
@@ -21,13 +26,13 @@ typedef struct {
 } nodes;
 
 typedef struct {
-    /* For the whole call. */
+    /* For the whole call. Each sponge has absorbed what comes before a report's own input. */
     const poplar_scheme *scheme;
     const poplar_level_args *args;
     sponge verify_start, masks_start, extend_start, value_start;
     vec *spare_nodes;
     parent *parents;
-    void *sums;
+    void *sums; /* For each prefix, a lazy_sum or a leaf_sum. */
     uint8_t *first, *correlations;
 
     /* For the group in hand. */
@@ -116,3 +121,5 @@ static void make_heads(const poplar_scheme *scheme, uint32_t agg_id, size_t n, s
         h->masks_at = splat(RATE_WORDS);
     }
 }
+
+#endif

@@ -1,4 +1,11 @@
 /* XofFixedKeyAes128 with a different key in every lane. */
+#ifndef POPLAR_LANES_HASH_H
+#define POPLAR_LANES_HASH_H
+
+#include "field64.h"
+#ifdef AES_PIPELINED
+#include "aes_hardware.h"
+#endif
 
 _Static_assert(sizeof(round_keys) <= sizeof(aes_key), "aes_key holds any back end's round keys");
 
@@ -112,3 +119,5 @@ static void hash_with_one_key(const aes_key *key, block *data, size_t n) {
         }
     }
 }
+
+#endif

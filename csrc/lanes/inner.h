@@ -1,5 +1,11 @@
 /* An inner level of one group: values, their sum, and the sketch's first round, in Field64.
  * Aggregator 1's values are the negatives of these, so the sign is applied once, to the totals. */
+#ifndef POPLAR_LANES_INNER_H
+#define POPLAR_LANES_INNER_H
+
+#include "group.h"
+#include "hash.h"
+#include "moments.h"
 
 /* Candidates handled together: whole sponge blocks and whole ways, within the first-level cache. */
 #define CHUNK (RATE_WORDS * WAYS)
@@ -9,19 +15,19 @@
 typedef struct {
     const blocks *seeds;
     blocks *values;
-    vec seen;
-} drawing;
+    vec seen; /* See watch(). */
+} value_step;
 
-INLINE blocks value_block(const drawing *c, size_t i) { return at_block(c->seeds[i], 1); }
+INLINE blocks value_block(const value_step *c, size_t i) { return at_block(c->seeds[i], 1); }
 
-INLINE void put_values(drawing *c, size_t i, blocks x) {
+INLINE void put_values(value_step *c, size_t i, blocks x) {
     c->seen = watch(watch(c->seen, x.lo), x.hi);
     c->values[i] = x;
 }
 
 /* The vote (lo) and authenticator (hi) of n nodes, before correction. */
 NOINLINE void draw_values(const round_keys *keys, const blocks *seeds, size_t n, blocks *values) {
-    drawing c = {seeds, values, {0}};
+    value_step c = {seeds, values, {0}};
     HASH_EACH(keys, round_up(n, WAYS), &c, value_block, put_values);
     if (UNLIKELY(any_suspect(c.seen))) {
         for (size_t i = 0; i < n; i++) resample_values(keys, &seeds[i], &values[i]);
@@ -137,3 +143,5 @@ static element inner_total(const group *g, size_t i) {
     EACH_LANE (lane) total += lanes[lane];
     return element_of(f64_reduce(total));
 }
+
+#endif

@@ -1,6 +1,11 @@
 /* The last level of one group: values from TurboSHAKE, and the sketch in Field255.
  *
  * Field255 draws are not resampled here. One in 2^250 would be, so no one can find such a case. */
+#ifndef POPLAR_LANES_LEAF_H
+#define POPLAR_LANES_LEAF_H
+
+#include "field255.h"
+#include "group.h"
 
 /* A candidate's votes, added over the reports without carrying. */
 typedef uint64_t leaf_sum[LIMBS];
@@ -147,3 +152,5 @@ static void open_payloads(group *g) {
         }
     }
 }
+
+#endif

@@ -1,4 +1,10 @@
 /* The level kernel: every group of a call walks to the level, and is evaluated there. */
+#ifndef POPLAR_LANES_LEVEL_H
+#define POPLAR_LANES_LEVEL_H
+
+#include "inner.h"
+#include "leaf.h"
+#include "walk.h"
 
 /* Absorbs, once for all groups, the part of each XOF's input that comes before the report's. */
 static void start_xofs(group *g) {
@@ -61,3 +67,5 @@ static void evaluate_level(const poplar_scheme *scheme, const poplar_level_args 
     if (args->mode != POPLAR_OPEN) add_totals(&g, leaf ? POPLAR_FIELD255 : POPLAR_FIELD64);
     wipe(args->scratch, used);
 }
+
+#endif

@@ -1,11 +1,22 @@
-/* The sketch's three sums in every lane: of vote * r, of vote * r^2 and of authenticator * r.
+/* The sketch's three sums in every lane (paper, appendix C.4):
+ *
+ *   z   `linear`          the sum of vote * r
+ *   z*  `square`          the sum of vote * r^2
+ *   z** `authenticated`   the sum of authenticator * r
+ *
  * They stay unreduced for up to MOMENT_TERMS terms. Inputs and totals are loose. */
+#ifndef POPLAR_LANES_MOMENTS_H
+#define POPLAR_LANES_MOMENTS_H
+
+#include "field64.h"
 
 #define MOMENT_TERMS 1008
+/* A part of a sum gains less than 2^54 a term, so it stays below this and never wraps. */
+#define PART_LIMIT ((uint64_t)MOMENT_TERMS << 54)
 
 #ifdef MADD52_LOW
 /* MADD52_LOW(sum, a, b) and MADD52_HIGH add the low and the high 52 bits of the product of the low
- * 52 bits of a and b. Part i of a sum has the weight 2^(52 i). It gains under 2^54 a term. */
+ * 52 bits of a and b. Part i of a sum has the weight 2^(52 i). */
 typedef struct {
     vec linear[3], square[4], authenticated[3];
 } moments;
@@ -15,12 +26,16 @@ INLINE void add_limb_product(vec part[3], vec a, vec r, vec r1) {
     part[0] = MADD52_LOW(part[0], a, r);
     part[1] = MADD52_LOW(MADD52_HIGH(part[1], a, r), a, r1);
     part[2] = MADD52_HIGH(part[2], a, r1);
+    BOUND(at_most(r1, 0xfff) && at_most(part[0], PART_LIMIT));
+    BOUND(at_most(part[1], PART_LIMIT) && at_most(part[2], PART_LIMIT));
 }
 
 /* The same for a below 2^40, whose product with r1 has no high bits. */
 INLINE void add_short_product(vec part[2], vec a, vec r, vec r1) {
     part[0] = MADD52_LOW(part[0], a, r);
     part[1] = MADD52_LOW(MADD52_HIGH(part[1], a, r), a, r1);
+    BOUND(at_most(a, (UINT64_C(1) << 40) - 1) && at_most(r1, 0xfff));
+    BOUND(at_most(part[0], PART_LIMIT) && at_most(part[1], PART_LIMIT));
 }
 
 INLINE void moments_add(moments *z, vec vote, vec authenticator, vec r) {
@@ -73,7 +88,10 @@ INLINE void dot_add(dot *d, vec a, vec r) {
     const uint64_t low22 = (UINT64_C(1) << 22) - 1;
     vec halves[2] = {a, a >> 32}, thirds[3] = {r & low22, r >> 22 & low22, r >> 44};
     UNROLL for (int i = 0; i < 2; i++) {
-        UNROLL for (int j = 0; j < 3; j++) d->part[i][j] += mul32(halves[i], thirds[j]);
+        UNROLL for (int j = 0; j < 3; j++) {
+ d->part[i][j] += mul32(halves[i], thirds[j]);
+ BOUND(at_most(d->part[i][j], PART_LIMIT));
+}
     }
 }
 
@@ -104,4 +122,6 @@ INLINE void moments_total(const moments *z, vec total[3]) {
     total[1] = dot_total(&z->square);
     total[2] = dot_total(&z->authenticated);
 }
+#endif
+
 #endif

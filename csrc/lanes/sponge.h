@@ -1,6 +1,9 @@
 /* TurboSHAKE128 with a different stream in every lane. */
+#ifndef POPLAR_LANES_SPONGE_H
+#define POPLAR_LANES_SPONGE_H
 
-typedef vec keccak_word;
+#include "field64.h"
+
 #include "../keccak.h"
 
 /* All lanes are at the same place: in bytes while absorbing, and in words while squeezing. */
@@ -134,3 +137,5 @@ static void squeeze_streams(sponge *streams, size_t n, size_t count, uint64_t *o
         }
     }
 }
+
+#endif

@@ -1,20 +1,31 @@
-/* Takes a group down the tree, along a plan. */
+/* Takes a group down the tree, along a plan. Each step is the paper's EvalNext on many nodes:
+ *
+ *   gather_...()      Convert's new seed, for the nodes that have children
+ *   grow_children()   G and the correction word, which give each child's seed and control bit
+ *
+ * EvalNext's value y is needed only on the last level of the walk: see inner.h and leaf.h. */
+#ifndef POPLAR_LANES_WALK_H
+#define POPLAR_LANES_WALK_H
 
+#include "group.h"
+#include "hash.h"
+
+/* Makes parents from the listed nodes, or with no list, from all of them. */
 typedef struct {
     nodes from;
     const uint32_t *list;
     parent *parents;
-} gathering;
+} parent_step;
 
-INLINE size_t listed(const gathering *c, size_t i) { return c->list ? c->list[i] : i; }
+INLINE size_t listed(const parent_step *c, size_t i) { return c->list ? c->list[i] : i; }
 
-INLINE blocks listed_seed(const gathering *c, size_t i) { return c->from.seeds[listed(c, i)]; }
+INLINE blocks listed_seed(const parent_step *c, size_t i) { return c->from.seeds[listed(c, i)]; }
 
-INLINE void put_parent(const gathering *c, size_t i, blocks seed) {
+INLINE void put_parent(const parent_step *c, size_t i, blocks seed) {
     c->parents[i] = (parent){seed, control_of(c->from, listed(c, i))};
 }
 
-INLINE void gather(const group *g, gathering c, size_t n, int convert) {
+INLINE void gather(const group *g, parent_step c, size_t n, int convert) {
     if (convert) {
         HASH_EACH(&g->convert_keys, n, &c, listed_seed, put_parent);
     } else {
@@ -23,12 +34,12 @@ INLINE void gather(const group *g, gathering c, size_t n, int convert) {
 }
 
 NOINLINE void gather_walked(const group *g, size_t n, int convert) {
-    gather(g, (gathering){g->nodes, NULL, g->parents}, n, convert);
+    gather(g, (parent_step){g->nodes, NULL, g->parents}, n, convert);
 }
 
 NOINLINE __attribute__((nonnull)) void gather_kept(const group *g, const uint32_t *list, size_t n,
                                                    int convert, parent *parents) {
-    gather(g, (gathering){kept_nodes(g), list, parents}, n, convert);
+    gather(g, (parent_step){kept_nodes(g), list, parents}, n, convert);
 }
 
 /* Poplar1's last level extends with TurboSHAKE. Siblings are adjacent, and share one call. */
@@ -58,16 +69,16 @@ typedef struct {
     const sibling *sides;
     blocks seed_correction;
     nodes to;
-    vec controls;
-} growth;
+    vec controls; /* The latest children's control bits, with the newest in bit 0. */
+} child_step;
 
-INLINE blocks child_block(const growth *c, size_t i) {
+INLINE blocks child_block(const child_step *c, size_t i) {
     blocks seed = c->parents[c->list[i] / 2].seed;
     return (blocks){seed.lo ^ c->sides[c->list[i] % 2].counter, seed.hi};
 }
 
 /* A hostile seed correction may have bit 0 set, so the control bit cannot ride in the seed. */
-INLINE void put_child(growth *c, size_t i, blocks x) {
+INLINE void put_child(child_step *c, size_t i, blocks x) {
     vec corrects = c->parents[c->list[i] / 2].control;
     vec control = x.lo ^ (corrects & c->sides[c->list[i] % 2].control_correction);
     c->to.seeds[i] = (blocks){(x.lo & ~UINT64_C(1)) ^ (corrects & c->seed_correction.lo),
@@ -79,7 +90,8 @@ INLINE void put_child(growth *c, size_t i, blocks x) {
 NOINLINE void grow_children(group *g, const uint32_t *list, size_t n, vec corrections,
                             int with_aes) {
     const sibling sides[2] = {{splat(0), corrections}, {splat(1), corrections >> 1}};
-    growth c = {g->parents, list, sides, {g->row[ROW_SEED], g->row[ROW_SEED + 1]}, g->nodes, {0}};
+    child_step c = {g->parents, list, sides, {g->row[ROW_SEED], g->row[ROW_SEED + 1]},
+                    g->nodes,   {0}};
     if (with_aes) {
         HASH_EACH(&g->extend_keys, n, &c, child_block, put_child);
     } else {
@@ -131,3 +143,5 @@ NOINLINE void walk(group *g) {
         plan = children + width;
     }
 }
+
+#endif

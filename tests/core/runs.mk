@@ -65,6 +65,7 @@ endif
 asan-python: $(DIR)/gcc-asan/_native.so
 	$(call must_report,heap-buffer-overflow,$(call sanitized,asan) $(PLANT) overflow)
 	$(call must_report,misaligned address,$(call sanitized,asan) $(PLANT) misalign)
+	$(call must_report,Assertion .at_most,$(call sanitized,asan) $(PLANT) exceed)
 	$(call sanitized,asan) $(PYTEST) $(ASAN_TESTS) tests/crypto \
 	  --ignore tests/crypto/test_extractor.py $(LABEL)
 

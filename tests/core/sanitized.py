@@ -29,6 +29,21 @@ def misalign():
     ffi.release(memory)
 
 
+def exceed():
+    """A value correction above the modulus, which `well_formed` would have refused."""
+    import numpy as np
+
+    from poplar.crypto.aggparam import AggParam
+    from poplar.crypto.scheme import Kind, Scheme
+    from poplar.engine.batch import LocalBatch
+
+    scheme = Scheme(Kind.POPLAR1, 9)
+    batch = LocalBatch(scheme, 0, bytes(32), b"")
+    sizes = 16, scheme.public_share_size, scheme.input_share_size
+    batch.add(*(np.full((1, size), 0xFF, np.uint8) for size in sizes))
+    batch.sketch(AggParam(7, [bytes([n]) for n in range(256)]))
+
+
 def race():
     """The GIL orders calls that do not overlap, so these are long, and start together."""
     count, barrier = 200, Barrier(2)
@@ -44,4 +59,4 @@ def race():
 
 
 if __name__ == "__main__":
-    {"overflow": overflow, "misalign": misalign, "race": race}[sys.argv[1]]()
+    {"overflow": overflow, "misalign": misalign, "exceed": exceed, "race": race}[sys.argv[1]]()

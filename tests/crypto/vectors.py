@@ -2,15 +2,10 @@
 
 import json
 
-from tests.conftest import SHARED
+from tests.conftest import VECTORS
 from tests.model.vdaf import Report
 
-# Without the folder, one name stands for all, so that the `shared` fixture can skip or fail.
-POPLAR1_FILES = sorted(
-    str(path.relative_to(SHARED / "vectors"))
-    for pattern in ("cfrg/Poplar1_*.json", "edge/*.json")
-    for path in (SHARED / "vectors").glob(pattern)
-) or ["cfrg/Poplar1_0.json"]
+POPLAR1_FILES = [name for name in VECTORS if name.startswith(("cfrg/Poplar1_", "edge/"))]
 
 
 def load(shared, name):

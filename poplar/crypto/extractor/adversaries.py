@@ -1,4 +1,4 @@
-"""Two ways to vote twice under an unbound leaf. docs/security.md explains both.
+"""Two ways to vote twice under an unbound leaf. docs/bound-leaf.md explains both.
 
 Each gives both aggregators the same key, and makes their outputs differ by the same amount at two
 leaves. One leaf correction then serves both, unless a leaf is bound to its point and control bit.

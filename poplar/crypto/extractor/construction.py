@@ -150,15 +150,18 @@ class Construction:
             if level == len(words):
                 a, b = (self.extend(oracle, nonce, level, node.seed) for node in nodes)
                 keep = bit_at(alpha, level)
+                lose = 1 - keep
                 left, right = (a[i].control ^ b[i].control ^ (i == keep) for i in (0, 1))
-                words.append(Correction(xor(a[1 - keep].seed, b[1 - keep].seed), (left, right)))
+                words.append(Correction(xor(a[lose].seed, b[lose].seed), (left, right)))
             where = level, prefix_of(alpha, level), words[level]
-            (first, w0), (second, w1) = (self.step(oracle, nonce, node, *where) for node in nodes)
-            nodes = [first, second]
+            (leader, w0), (helper, w1) = (self.step(oracle, nonce, node, *where) for node in nodes)
+            nodes = [leader, helper]
             if w0 is not None and w1 is not None:
                 group = self.field(level)
-                gap = group.add(group.sub(betas[level], w0), w1)
-                encoded.append(group.encode(group.neg(gap) if second.control else gap))
+                difference = group.add(group.sub(betas[level], w0), w1)
+                encoded.append(
+                    group.encode(group.neg(difference) if helper.control else difference)
+                )
         controls = sum((w.controls[0] | w.controls[1] << 1) << 2 * i for i, w in enumerate(words))
         packed = controls.to_bytes(point.controls_size(self.bits), "little")
         return Keys(nonce, b"".join([packed, *(word.seed for word in words), *encoded]), keys)
