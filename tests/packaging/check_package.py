@@ -9,11 +9,13 @@ import json
 import re
 import shlex
 import shutil
+import socket
 import sys
 import tarfile
 import tomllib
 import zipfile
 from collections import Counter
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -24,8 +26,23 @@ ROOT = Path(__file__).parents[2]
 SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
 NAME, VERSION = SETTINGS["project"]["name"], SETTINGS["project"]["version"]
 PYTHONS = ["3.11", "3.12", "3.13"]
+HOST = "127.0.0.1"
 CRASHES = ROOT / "examples/crashes.csv"
 CREATE = "task create task --leader http://127.0.0.1:1 --helper http://127.0.0.1:2 --threshold 5%"
+BASE_COMMANDS = [
+    f"histogram {shlex.quote(str(CRASHES))} --column os --candidates"
+    f" {shlex.quote(str(ROOT / 'examples/watchlist.txt'))} --html page.html",
+    f"heavy-hitters {shlex.quote(str(CRASHES))} --column os --threshold 30% --long-strings coded",
+    "plan --clients 1000000 --threshold 1%",
+    f"{CREATE} --epsilon 1 --delta 1e-9",
+]
+NOISY = "demo --clients 2000 --bits 8 --threshold 10% --epsilon 4 --delta 1e-6"
+PARQUET = "heavy-hitters trees.parquet --column tree --threshold 2 --csv"
+PARQUET_SIGNATURE = b"PAR1" + bytes(12) + b"PAR1"  # Enough to be asked for the extra.
+WRITE_PARQUET = (
+    "import pyarrow, pyarrow.parquet as parquet; "
+    "parquet.write_table(pyarrow.table({'tree': ['oak', 'elm', 'oak']}), 'trees.parquet')"
+)
 
 
 def files(folder):
@@ -93,7 +110,7 @@ def test_the_sdist_holds_the_sources_and_no_litter(dist, sdist):
     sources = files(dist / "sources")
     assert names - written - sources == set()
     assert {name for name in sources if name.startswith(folders)} - names == set()
-    assert "Makefile" in names
+    assert {"Makefile", "CHANGELOG.md", "SECURITY.md"} <= names
 
 
 def test_the_wheel_holds_the_typed_package_and_one_core_for_every_python(dist, wheel):
@@ -101,6 +118,7 @@ def test_the_wheel_holds_the_typed_package_and_one_core_for_every_python(dist, w
         names = {name for name in archive.namelist() if ".dist-info/" not in name}
     package = {f"poplar/{name}" for name in files(dist / "sources/poplar")}
     assert names == package | {"poplar/py.typed", "poplar/crypto/_native.abi3.so"}
+    assert any(name.startswith("poplar/cli/output/templates/") for name in names)
     assert "-cp311-abi3-" in wheel.name
 
 
@@ -108,18 +126,13 @@ def test_the_base_install_runs_the_main_job(base):
     check_main_job(base)
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
-        f"histogram {shlex.quote(str(CRASHES))} --column os --candidates"
-        f" {shlex.quote(str(ROOT / 'examples/watchlist.txt'))} --html page.html",
-        f"heavy-hitters {shlex.quote(str(CRASHES))} --column os --threshold 30%"
-        " --long-strings coded",
-        "plan --clients 1000000 --threshold 1%",
-        f"{CREATE} --epsilon 1 --delta 1e-9",
-    ],
-    ids=lambda command: command.split()[0],
-)
+def test_the_checkout_says_why_it_hides_the_installed_package(base, dist):
+    python = base.prefix / "bin/python"
+    error = run(python, "-c", "import poplar", cwd=dist / "sources", status=1).stderr
+    assert "without the compiled core: run Python from another folder" in error.splitlines()[-1]
+
+
+@pytest.mark.parametrize("command", BASE_COMMANDS, ids=lambda command: command.split()[0])
 def test_the_base_install_runs_every_command_that_needs_no_extra(base, command):
     assert base("poplar", *shlex.split(command)).stdout
 
@@ -139,9 +152,11 @@ def test_every_public_name_imports_on_the_base_install(base):
         ("serve leader.toml --data data", "net"),
         ("submit task.toml -", "net"),
         ("serve leader.toml --data data --ray local", "cluster"),
+        (PARQUET, "arrow"),
     ],
 )
 def test_a_missing_extra_is_named(base, command, extra):
+    (base.work / "trees.parquet").write_bytes(PARQUET_SIGNATURE)
     assert base("poplar", *command.split(), status=2).stderr.endswith(f"'{NAME}[{extra}]'\n")
 
 
@@ -182,12 +197,41 @@ def test_each_source_installs_on_each_python(each_python, source, request):
     check_main_job(each_python)
 
 
+def oldest(needs):
+    return [need.replace(">=", "==") for need in needs]
+
+
 @pytest.mark.full
 def test_the_oldest_dependencies_that_are_allowed_work(wheel, tmp_path):
     env = Environment(find_python(PYTHONS[0]), tmp_path)
-    oldest = [need.replace(">=", "==") for need in SETTINGS["project"]["dependencies"]]
-    env("pip", "install", wheel, *oldest)
+    needs = oldest(SETTINGS["project"]["dependencies"])
+    env("pip", "install", wheel, *needs)
     check_main_job(env)
+    for command in BASE_COMMANDS:
+        assert env("poplar", *shlex.split(command)).stdout
+
+    for extra in ("net", "dp", "arrow"):
+        needs += oldest(SETTINGS["project"]["optional-dependencies"][extra])
+    env("pip", "install", *needs)
+    env("poplar", *NOISY.split())
+    env("python", "-c", WRITE_PARQUET)
+    assert env("poplar", *PARQUET.split()).stdout == "value,count\noak,2\n"
+    check_two_servers(env)
+
+
+def check_two_servers(env):
+    with ExitStack() as stack:
+        with socket.create_server((HOST, 0)) as one, socket.create_server((HOST, 0)) as other:
+            ports = {"leader": one.getsockname()[1], "helper": other.getsockname()[1]}
+        urls = [f"--{role}=http://{HOST}:{port}" for role, port in ports.items()]
+        env("poplar", "task", "create", "served", *urls, "--threshold=100")
+        for role in ports:
+            server = env.start("poplar", "serve", f"served/{role}.toml", "--data", role)
+            stack.callback(server.wait)
+            stack.callback(server.kill)
+        env("poplar", "submit", "served/task.toml", CRASHES, "--column=error")
+        result = env("poplar", "collect", "served/collector.toml", "--csv")
+    assert result.stdout == "value,count\nTimeoutError,142\n"
 
 
 @pytest.mark.full
@@ -195,9 +239,13 @@ def test_the_advice_for_a_missing_extra_works(wheel, tmp_path):
     env = Environment(sys.executable, tmp_path)
     env("pip", "install", wheel)
     env("poplar", *CREATE.split())
-    noisy = "demo --clients 2000 --bits 8 --threshold 10% --epsilon 4 --delta 1e-6"
     client = "import poplar; poplar.Client('task/task.toml'); import poplar.server.serve"
-    for command, status in ((["poplar", *noisy.split()], 2), (["python", "-c", client], 1)):
+    for command, status in ((["poplar", *NOISY.split()], 2), (["python", "-c", client], 1)):
         advice = env(*command, status=status).stderr.rpartition(" extra: ")[2]
         env(*shlex.split(advice))
         env(*command)
+
+    (env.work / "trees.parquet").write_bytes(PARQUET_SIGNATURE)
+    env(*shlex.split(env("poplar", *PARQUET.split(), status=2).stderr.rpartition(" extra: ")[2]))
+    env("python", "-c", WRITE_PARQUET)
+    env("poplar", *PARQUET.split())

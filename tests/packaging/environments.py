@@ -9,13 +9,16 @@ from pathlib import Path
 import pytest
 
 
+def _variables() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
+
+
 def run(*command, cwd=None, status=0, **variables) -> subprocess.CompletedProcess[str]:
     """Run a command that must end with `status`, out of reach of the checkout's modules."""
-    env = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
     done = subprocess.run(
         [str(word) for word in command],
         cwd=cwd,
-        env={**env, **variables},
+        env=_variables() | variables,
         stdin=subprocess.DEVNULL,
         capture_output=True,
         encoding="utf-8",
@@ -56,3 +59,7 @@ class Environment:
 
     def __call__(self, program: str, *arguments, **options) -> subprocess.CompletedProcess[str]:
         return run(self.prefix / "bin" / program, *arguments, cwd=self.work, **options)
+
+    def start(self, program: str, *arguments) -> subprocess.Popen:
+        command = [self.prefix / "bin" / program, *arguments]
+        return subprocess.Popen(command, cwd=self.work, env=_variables())
