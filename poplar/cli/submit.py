@@ -4,7 +4,6 @@ import os
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
@@ -16,12 +15,15 @@ from poplar.cli.progress import progress_bar
 from poplar.cli.text import note, plural
 from poplar.errors import PoplarError
 
-if TYPE_CHECKING:
-    pass
-
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def _token_hint(token_file: Path | None) -> str:
+    if token_file is None:
+        return "give the task's token with --token-file"
+    return f"the token in {token_file} is wrong: give --token-file this task's file upload-token"
 
 
 @click.command()
@@ -61,9 +63,9 @@ def submit(
     from poplar.client.bulk import Run, upload
     from poplar.client.sender import Sender
     from poplar.task.dap import Problem
-    from poplar.task.files import load_task
+    from poplar.task.files import load_task, load_token
 
-    token = None if token_file is None else token_file.read_text("utf-8-sig", "replace").strip()
+    token = None if token_file is None else load_token(token_file)
     sender = Sender(load_task(config), token, timeout)
     with open_values(file, layout) as source:
         count = source.check(sender.task.query.validate).count
@@ -76,7 +78,7 @@ def submit(
                 upload(sender, source, run, workers, lambda: update("Sending", run.stored / count))
         except BaseException as error:
             if isinstance(error, Problem) and error.status in (401, 403) and not run.stored:
-                raise PoplarError(f"{error}; give the task's token with --token-file") from None
+                raise PoplarError(f"{error}; {_token_hint(token_file)}") from None
             note(
                 f"at least {run.stored:,} of {plural(count, 'report')} arrived; to send the rest "
                 f"with none counted twice, run the same command with --resume {run.encode()}"

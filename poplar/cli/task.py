@@ -3,7 +3,6 @@
 import re
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
@@ -12,10 +11,6 @@ from poplar.cli.input.flags import candidates_options
 from poplar.cli.query_flags import query_options, threshold_option
 from poplar.cli.settings import CandidateFile, QuerySettings
 from poplar.cli.text import note
-from poplar.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 
 def _share(text: str) -> Fraction:
@@ -48,9 +43,8 @@ def task() -> None:
     "--max-rejected",
     type=_share,
     metavar="SHARE",
-    default="10%",
-    show_default=True,
-    help="Abort a batch when more of its reports than this fail verification.",
+    help="Abort a batch when more of its reports than this fail verification.  "
+    "[default: 10%; with noise, no limit]",
 )
 @query_options
 @click.option(
@@ -71,7 +65,7 @@ def create(
     threshold: str | None,
     candidates: CandidateFile,
     min_batch: int,
-    max_rejected: Fraction,
+    max_rejected: Fraction | None,
     settings: QuerySettings,
     ca: Path | None,
     upload_token: bool,
@@ -84,17 +78,17 @@ def create(
     """
     if (threshold is None) == (candidates.path is None):
         raise click.UsageError("give either --threshold or --candidates")
-    from poplar.task.files import create
+    from poplar.cli import task_review
+    from poplar.task.files import create, load_certificates
+    from poplar.task.task import MAX_REJECTED, Task
 
     strings = None if candidates.path is None else candidates.read(settings)
     query = settings.query(threshold=threshold, candidates=strings)
-    try:
-        query.check_batch(max(min_batch, query.cutoff(1) or 1))
-    except InputError as error:
-        # A fixed count gains nothing from more reports, so none of them could ever be collected.
-        if query.threshold and not query.threshold.relative:
-            raise
-        note(f"a batch of the minimum size will be refused: {error}")
+    if max_rejected is None:
+        # Noise alone gives the guarantee, and a limit would let a stranger's junk abort batches.
+        max_rejected = MAX_REJECTED if query.privacy is None else Fraction(1)
+    draft = Task(leader, helper, query, bytes(32), min_batch, max_rejected, allow_http=allow_http)
+    smallest = task_review.check(draft)
     made = create(
         directory,
         leader=leader,
@@ -102,7 +96,7 @@ def create(
         query=query,
         min_batch=min_batch,
         max_rejected=max_rejected,
-        ca=None if ca is None else ca.read_text("ascii", "replace"),
+        ca=None if ca is None else load_certificates(ca),
         allow_http=allow_http,
         upload_token=upload_token,
     )
@@ -114,3 +108,7 @@ def create(
     click.echo(f"Created task {made.name} in {click.format_filename(directory)}")
     for name, reader in readers.items():
         click.echo(f"  {name:16}{reader}")
+    for fact in task_review.facts(made, smallest):
+        click.echo(fact)
+    for warning in task_review.warnings(made, smallest):
+        note(f"warning: {warning}")

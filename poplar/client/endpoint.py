@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from http.client import HTTPException
 from typing import Any, TypeAlias, TypeVar, overload
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote
 
 from urllib3.connection import HTTPConnection, HTTPSConnection, ProxyConfig
 from urllib3.exceptions import HTTPError
@@ -41,10 +41,10 @@ class Endpoint:
     """
 
     def __init__(self, name: str, url: str, ca: str | None, token: str | None = None) -> None:
-        self._url = urlsplit(url)
+        self._address = links.address(url)
         self._proxy = links.proxy_for(url)
         self.name = f"the {name} at {links.route(url, self._proxy)}"
-        self._tls = links.client_context(ca) if self._url.scheme == "https" else None
+        self._tls = links.client_context(ca) if self._address.secure else None
         # Servers let an aggregator's key be cached for a day, and an old key loses reports.
         self._headers = {"User-Agent": "poplar", "Cache-Control": "no-cache"}
         if token is not None:
@@ -104,7 +104,7 @@ class Endpoint:
         headers = self._headers | ({"Content-Type": media_type} if media_type else {})
         if body:
             headers[links.CHECKSUM_HEADER] = links.checksum(body)
-        request = Request(method, links.join(self._url.path, path), headers, body)
+        request = Request(method, links.join(self._address.path, path), headers, body)
         delays = links.backoff()
         deadline, left = None, patience or _ONLY_ATTEMPT
         while True:
@@ -123,25 +123,23 @@ class Endpoint:
                 left = deadline - time.monotonic()
 
     def _connection(self) -> HTTPConnection:
-        host, port = self._url.hostname or "", self._url.port
+        _, host, port, _ = self._address
         if self._tls is None:
-            return HTTPConnection(host, port or 80)
+            return HTTPConnection(host, port)
         if self._proxy is None:
-            return HTTPSConnection(host, port or 443, ssl_context=self._tls)
-        proxy = urlsplit(self._proxy)
-        secure = proxy.scheme == "https"
+            return HTTPSConnection(host, port, ssl_context=self._tls)
+        proxy, url = links.address(self._proxy), parse_url(self._proxy)
+        # The task's CA is for the aggregators alone.
+        proxy_tls = links.client_context(None) if proxy.secure else None
         connection = HTTPSConnection(
-            proxy.hostname or "",
-            proxy.port or (443 if secure else 80),
+            proxy.host,
+            proxy.port,
             ssl_context=self._tls,
-            proxy=parse_url(self._proxy)._replace(auth=None),
-            proxy_config=ProxyConfig(
-                links.client_context(None) if secure else None, False, None, None
-            ),
+            proxy=url._replace(auth=None),
+            proxy_config=ProxyConfig(proxy_tls, False, None, None),
         )
-        login = unquote(proxy.netloc.rpartition("@")[0], "latin-1")
-        headers = make_headers(proxy_basic_auth=login or None)
-        connection.set_tunnel(host, port or 443, headers, proxy.scheme)
+        login = make_headers(proxy_basic_auth=url.auth and unquote(url.auth, "latin-1"))
+        connection.set_tunnel(host, port, login, "https" if proxy.secure else "http")
         return connection
 
     def _run(self, attempt: Attempt, request: Request, limit: int) -> Answer:
@@ -193,4 +191,6 @@ class Endpoint:
             retry_after = headers.get("Retry-After", "")
             seconds = int(retry_after) if re.fullmatch("[0-9]{1,9}", retry_after) else 0
             raise UnavailableError(f"{self.name} is unavailable: {problem}", seconds)
-        raise Problem(status, f"{self.name} refused: {problem}", problem.type)
+        # A released server calls a wrong token a missing one.
+        what = " the token" if status == 401 and "Authorization" in self._headers else ""
+        raise Problem(status, f"{self.name} refused{what}: {problem}", problem.type)

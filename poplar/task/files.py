@@ -1,20 +1,23 @@
 """The four files that hand a task to clients, aggregators and the collector."""
 
 import hmac
-import json
 import os
+import re
 import secrets
-import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
+import tomli_w
+from msgspec import Struct
+
+from poplar._validation import convert
 from poplar.errors import InputError
 from poplar.queries.kinds import read_query
 from poplar.queries.query import Query
-from poplar.task import dap, links
+from poplar.task import dap, links, quoting, reading
 from poplar.task.task import (
     MAX_REJECTED,
     MIN_BATCH,
@@ -27,14 +30,52 @@ from poplar.task.task import (
 FORMAT = 1
 
 Location: TypeAlias = str | os.PathLike[str]
+T = TypeVar("T")
 
-_MAX_FILE = 256 << 20
 _FILES = {
     "client": ("task.toml", "Public: give this file to every client."),
     "leader": ("leader.toml", "Secret: for the leader alone."),
     "helper": ("helper.toml", "Secret: for the helper alone."),
     "collector": ("collector.toml", "Secret: for the collector alone."),
 }
+
+
+class _Version(Struct):
+    format: int
+
+
+class _Document(Struct, forbid_unknown_fields=True):
+    format: int
+    role: str
+    id: str
+    leader: str
+    helper: str
+    min_batch: int
+    max_rejected: str
+    time_precision: int
+    commitment: str
+    allow_http: bool
+    query: dict[str, Any]
+    ca: str | None = None
+    secrets: dict[str, Any] = {}
+
+
+class _NoSecrets(Struct, forbid_unknown_fields=True):
+    pass
+
+
+class _CollectorSecrets(_NoSecrets):
+    collector_token: str
+
+
+class _HelperSecrets(_NoSecrets):
+    verify_key: str
+    helper_token: str
+
+
+class _LeaderSecrets(_HelperSecrets):
+    collector_token: str
+    upload_token: str | None = None
 
 
 def create(
@@ -66,122 +107,170 @@ def create(
         "leader.toml": _render(task, "leader", shared | collector | upload),
         "helper.toml": _render(task, "helper", shared),
         "collector.toml": _render(task, "collector", collector),
-        **({"upload-token": upload["upload_token"] + "\n"} if upload else {}),
+        **({"upload-token": f"{upload['upload_token']}\n".encode()} if upload else {}),
         "task.toml": _render(task, "client", {}),
     }
+    if len(files["leader.toml"]) > reading.MAX_FILE:
+        raise InputError(f"a task file may have {reading.MAX_FILE >> 20} MiB: use fewer candidates")
     _write_all(Path(directory), files)
     return task
 
 
-def _write_all(directory: Path, files: dict[str, str]) -> None:
+def _render(task: Task, role: str, secret: dict[str, str]) -> bytes:
+    settings = {
+        "format": FORMAT,
+        "role": role,
+        "id": task.name,
+        "leader": task.leader,
+        "helper": task.helper,
+        "min_batch": task.min_batch,
+        "max_rejected": str(task.max_rejected),
+        "time_precision": task.time_precision,
+        "commitment": dap.to_base64(task.commitment),
+        "allow_http": task.allow_http,
+        **({} if task.ca is None else {"ca": task.ca}),
+    }
+    query = task.query if role in ("leader", "helper") else task.query.public()
+    tables = {**({"secrets": secret} if secret else {}), "query": query.to_dict()}
+    # Only the CA may span lines: such a string would lose the CR of a candidate's CRLF.
+    return (
+        f"# A Poplar task. {_FILES[role][1]}\n"
+        "# The ID covers every setting but `ca` and `allow_http`: to change one, make a new task.\n"
+        f"{tomli_w.dumps(settings, multiline_strings=True)}\n{tomli_w.dumps(tables)}"
+    ).encode()
+
+
+def _write_all(directory: Path, files: dict[str, bytes]) -> None:
     written: list[Path] = []
     path = directory
     try:
         directory.mkdir(parents=True, exist_ok=True)
-        for name, text in files.items():
+        for name, data in files.items():
             path = directory / name
             mode = 0o644 if name == "task.toml" else 0o600
             with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
                 written.append(path)
-                file.write(text.encode())
+                file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
     except BaseException as error:
         for ours in written:
             ours.unlink()
+        name = quoting.file_name(str(path))
         if isinstance(error, FileExistsError):
-            raise InputError(f"{path} already exists: a new task needs its own folder") from None
+            raise InputError(f"{name} already exists: a new task needs its own folder") from None
         if isinstance(error, OSError):
-            raise InputError(f"cannot write {path}: {error.strerror}") from None
+            raise InputError(f"cannot write {name}: {error.strerror}") from None
         raise
 
 
-def _toml(value: object) -> str:
-    if isinstance(value, list):
-        return "[\n" + "".join(f"  {_toml(item)},\n" for item in value) + "]"
-    # TOML reads JSON's scalars, but wants DEL escaped.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+def load_task(path: Location) -> Task:
+    """Read task.toml. Secret files are refused, so that none is shipped to clients by mistake."""
+    with _text_of(path) as text:
+        task, document = _parse(text, "client")
+        _shaped(document.secrets, _NoSecrets)
+        return task
 
 
-def _render(task: Task, role: str, secret: dict[str, str]) -> str:
-    def table(entries: dict[str, Any]) -> str:
-        return "".join(f"{name} = {_toml(value)}\n" for name, value in entries.items())
-
-    text = f"# A Poplar task. {_FILES[role][1]}\n"
-    text += (
-        "# The ID covers every setting but `ca` and `allow_http`: to change one, make a new task.\n"
-    )
-    text += table(
-        {
-            "format": FORMAT,
-            "role": role,
-            "id": task.name,
-            "leader": task.leader,
-            "helper": task.helper,
-            "min_batch": task.min_batch,
-            "max_rejected": str(task.max_rejected),
-            "time_precision": task.time_precision,
-            "commitment": dap.to_base64(task.commitment),
-            "allow_http": task.allow_http,
-        }
-    )
-    if task.ca is not None:
-        text += f'ca = """\n{task.ca}"""\n'
-    if secret:
-        text += "\n[secrets]\n" + table(secret)
-    query = task.query if role in ("leader", "helper") else task.query.public()
-    return text + "\n[query]\n" + table(query.to_dict())
+def load_collector(path: Location) -> CollectorConfig:
+    """Read collector.toml."""
+    with _text_of(path) as text:
+        task, document = _parse(text, "collector")
+        secret = _shaped(document.secrets, _CollectorSecrets)
+        return CollectorConfig(task, _token(secret.collector_token, "collector_token"))
 
 
-class _Table:
-    """Hands out each entry once, with its type checked, so that what is left over is unknown."""
-
-    def __init__(self, entries: dict[str, Any]) -> None:
-        self.entries = entries
-
-    def take(self, name: str, kind: type) -> Any:
-        if name not in self.entries:
-            raise InputError(f"`{name}` is missing")
-        value = self.entries.pop(name)
-        if type(value) is not kind:
-            raise InputError(f"`{name}` has the wrong type")
-        return value
-
-    def token(self, name: str) -> str:
-        token = links.bearer_token(self.take(name, str), f"`{name}`")
-        if len(token) < 22:
-            raise InputError(f"`{name}` is too short: it needs 22 characters or more")
-        return token
-
-    def end(self) -> None:
-        if self.entries:
-            raise InputError(f"`{dap.printable(next(iter(self.entries)), 40)}` is not a setting")
+def load_aggregator(path: Location) -> AggregatorConfig:
+    """Read leader.toml or helper.toml, and check that the task ID commits to its verify key."""
+    with _text_of(path) as text:
+        task, document = _parse(text, "leader", "helper")
+        shape = _LeaderSecrets if document.role == "leader" else _HelperSecrets
+        secret = _shaped(document.secrets, shape)
+        key = dap.from_base64(secret.verify_key, 32, "`verify_key`")
+        if not hmac.compare_digest(commit(key, task.query), task.commitment):
+            raise InputError("its verify key or candidates are not those that its ID commits to")
+        helper = _token(secret.helper_token, "helper_token")
+        if not isinstance(secret, _LeaderSecrets):
+            return AggregatorConfig(task, 1, key, helper)
+        collector = _token(secret.collector_token, "collector_token")
+        upload = secret.upload_token
+        upload = None if upload is None else _token(upload, "upload_token")
+        if len({helper, collector, upload}) < 3:
+            raise InputError("each of its tokens must differ from the others")
+        return AggregatorConfig(task, 0, key, helper, collector, upload)
 
 
-def _within_64_bits(value: object) -> bool:
-    """TOML's range of integers. tomllib reads hex of any length, which no message could print."""
-    if isinstance(value, dict | list):
-        return all(map(_within_64_bits, value.values() if isinstance(value, dict) else value))
-    return not isinstance(value, int) or value.bit_length() <= 64
+def load_token(path: Location) -> str:
+    """Read upload-token."""
+    with _text_of(path) as text:
+        if "\n" in text.strip():
+            raise InputError("a token's file has one line; use the task's file upload-token")
+        return links.bearer_token(text, "its token")
 
 
-def _read(path: Location) -> _Table:
+def load_certificates(path: Location) -> str:
+    """Read the certificates in a PEM file."""
+    with _text_of(path, errors="replace") as text:
+        return links.certificates(text)
+
+
+@contextmanager
+def _text_of(path: Location, errors: str = "strict") -> Iterator[str]:
+    """An error in the block names the file, and the line of the setting that it speaks of."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected a file's name, not a {type(path).__name__}")
+    name, text = os.fsdecode(path), ""
     try:
-        with Path(path).open("rb") as file:
-            # In blocks, as read(n) sets n bytes aside however short the file is.
-            data = bytearray()
-            while len(data) <= _MAX_FILE and (block := file.read(1 << 16)):
-                data += block
-    except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror}") from None
-    try:
-        if len(data) <= _MAX_FILE:
-            entries = tomllib.loads(data.decode("utf-8-sig"))
-            if _within_64_bits(entries):
-                return _Table(entries)
-    except (ValueError, RecursionError):
-        pass  # The parser's message can quote the file, which holds secrets.
-    raise InputError("not a task file: it must be TOML, of at most 256 MiB")
+        yield (text := reading.read_text(Path(name), errors))
+    except InputError as error:
+        cause = dap.printable(str(error))
+        setting = re.search(r"[`']([\w-]+)[`']", cause)
+        line = setting and "TOML" not in cause and reading.line_of(text, setting[1])
+        place = f"line {line}: " if line else ""
+        raise InputError(f"{quoting.file_name(name)}: {place}{quoting.conceal(cause)}") from None
+
+
+def _parse(text: str, *roles: str) -> tuple[Task, _Document]:
+    if not (table := reading.parse_toml(text)):
+        raise InputError("it is empty")
+    if (version := _shaped(table, _Version).format) != FORMAT:
+        raise InputError(f"it has format {version}, and this release reads format {FORMAT}")
+    document = _shaped(table, _Document)
+    if document.role not in roles:
+        known = document.role in _FILES
+        whose = f"the {document.role}'s file" if known else "a file for an unknown `role`"
+        raise InputError(f"this is {whose}; use {' or '.join(_FILES[r][0] for r in roles)}")
+    task = Task(
+        leader=document.leader,
+        helper=document.helper,
+        query=read_query(document.query),
+        commitment=dap.from_base64(document.commitment, 32, "`commitment`"),
+        min_batch=document.min_batch,
+        max_rejected=_fraction(document.max_rejected),
+        time_precision=document.time_precision,
+        ca=None if document.ca is None else links.certificates(document.ca),
+        allow_http=document.allow_http,
+    )
+    if document.id != task.name:
+        raise InputError("its settings do not match its ID: a task cannot be changed")
+    return task, document
+
+
+def _shaped(table: dict[str, Any], shape: type[T]) -> T:
+    def failure(cause: str) -> InputError:
+        """In the words of someone who edits the file."""
+        cause = re.sub("^Object missing required field (.*)", r"\1 is missing", cause)
+        cause = re.sub("^Object contains unknown field (.*)", r"\1 is not a setting", cause)
+        return InputError(re.sub("^Expected `.* - at (.*)", r"\1 has the wrong type", cause))
+
+    return convert(table, shape, failure)
+
+
+def _token(text: str, name: str) -> str:
+    token = links.bearer_token(text, f"`{name}`")
+    if len(token) < 22:
+        raise InputError(f"`{name}` is too short: it needs 22 characters or more")
+    return token
 
 
 def _fraction(text: str) -> Fraction:
@@ -191,62 +280,3 @@ def _fraction(text: str) -> Fraction:
         return Fraction(int(top), int(bottom) if slash else 1)
     except (ValueError, ZeroDivisionError):
         raise InputError('`max_rejected` must be a fraction such as "1/10"') from None
-
-
-@contextmanager
-def _load(path: Location, *roles: str) -> Iterator[tuple[Task, str, _Table]]:
-    """The task, the file's role and its secrets. Errors, the caller's too, name the file."""
-    try:
-        table = _read(path)
-        if (version := table.take("format", int)) != FORMAT:
-            raise InputError(f"it has format {version}, and this release reads format {FORMAT}")
-        if (role := table.take("role", str)) not in roles:
-            whose = f"the {role}'s file" if role in _FILES else "a file for an unknown role"
-            raise InputError(f"this is {whose}; use {' or '.join(_FILES[r][0] for r in roles)}")
-        task = Task(
-            leader=table.take("leader", str),
-            helper=table.take("helper", str),
-            query=read_query(table.take("query", dict)),
-            commitment=dap.from_base64(table.take("commitment", str), 32, "`commitment`"),
-            min_batch=table.take("min_batch", int),
-            max_rejected=_fraction(table.take("max_rejected", str)),
-            time_precision=table.take("time_precision", int),
-            ca=links.certificates(table.take("ca", str)) if "ca" in table.entries else None,
-            allow_http=table.take("allow_http", bool),
-        )
-        if table.take("id", str) != task.name:
-            raise InputError("its settings do not match its ID: a task cannot be changed")
-        secret = _Table({} if role == "client" else table.take("secrets", dict))
-        table.end()
-        yield task, role, secret
-        secret.end()
-    except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from None
-
-
-def load_task(path: Location) -> Task:
-    """Read task.toml. Secret files are refused, so that none is shipped to clients by mistake."""
-    with _load(path, "client") as (task, _, _):
-        return task
-
-
-def load_collector(path: Location) -> CollectorConfig:
-    """Read collector.toml."""
-    with _load(path, "collector") as (task, _, secret):
-        return CollectorConfig(task, secret.token("collector_token"))
-
-
-def load_aggregator(path: Location) -> AggregatorConfig:
-    """Read leader.toml or helper.toml, and check that the task ID commits to its verify key."""
-    with _load(path, "leader", "helper") as (task, role, secret):
-        key = dap.from_base64(secret.take("verify_key", str), 32, "`verify_key`")
-        if not hmac.compare_digest(commit(key, task.query), task.commitment):
-            raise InputError("its verify key or candidates are not those that its ID commits to")
-        helper = secret.token("helper_token")
-        if role == "helper":
-            return AggregatorConfig(task, 1, key, helper)
-        collector = secret.token("collector_token")
-        upload = secret.token("upload_token") if "upload_token" in secret.entries else None
-        if len({helper, collector, upload}) < 3:
-            raise InputError("each of its tokens must differ from the others")
-        return AggregatorConfig(task, 0, key, helper, collector, upload)

@@ -7,6 +7,7 @@ import ssl
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 from urllib.request import getproxies, proxy_bypass
 
@@ -69,6 +70,22 @@ def check_url(url: str, name: str, allow_http: bool) -> None:
         )
 
 
+class Address(NamedTuple):
+    """Where a valid base URL leads. Two spellings of one place are equal."""
+
+    secure: bool
+    host: str
+    port: int
+    path: str
+
+
+def address(url: str) -> Address:
+    parts = urlsplit(url)
+    secure = parts.scheme == "https"
+    port = parts.port or (443 if secure else 80)
+    return Address(secure, parts.hostname or "", port, parts.path.rstrip("/"))
+
+
 def bearer_token(token: object, name: str) -> str:
     """A token that can go in an Authorization header, without the line end that its file gave."""
     text = token.lstrip("\ufeff").strip() if isinstance(token, str) else None
@@ -125,23 +142,20 @@ def proxy_for(url: str) -> str | None:
     It can hold a password, so messages name it through `route`. Plain HTTP never goes to a proxy,
     which would see the token.
     """
-    target, setting = urlsplit(url), getproxies().get("https", "").strip()
-    host = target.hostname or ""
-    if not setting or target.scheme != "https" or is_loopback(host):
-        return None
-    if proxy_bypass(f"{host}:{target.port or 443}"):
+    (secure, host, port, _), setting = address(url), getproxies().get("https", "").strip()
+    if not setting or not secure or is_loopback(host) or proxy_bypass(f"{host}:{port}"):
         return None
     scheme, _, rest = setting.partition("://") if "://" in setting else ("http", "", setting)
     # A password often has a "/", "#" or "@" that should have been escaped.
-    credentials, _, address = rest.rpartition("@")
-    scheme, address = scheme.lower(), address.partition("/")[0]
-    if not _host(f"{scheme}://{address}"):
+    credentials, _, place = rest.rpartition("@")
+    scheme, place = scheme.lower(), place.partition("/")[0]
+    if not _host(f"{scheme}://{place}"):
         raise InputError("HTTPS_PROXY must look like http[s]://[USER:PASSWORD@]HOST[:PORT]")
     if not credentials:
-        return f"{scheme}://{address}"
+        return f"{scheme}://{place}"
     user, _, password = credentials.partition(":")
     user, password = (quote(unquote(part), safe="", errors="replace") for part in (user, password))
-    return f"{scheme}://{user}:{password}@{address}"
+    return f"{scheme}://{user}:{password}@{place}"
 
 
 def route(url: str, proxy: str | None) -> str:

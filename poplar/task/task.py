@@ -20,7 +20,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
 
-from poplar.crypto.scheme import Kind, Scheme
+from poplar.crypto.scheme import Scheme
 from poplar.errors import InputError
 from poplar.queries.query import Query
 from poplar.task import dap, links
@@ -81,7 +81,7 @@ class Task:
             for name, value in sorted(parameters.items())
         )
         vdaf = self.scheme.bits.to_bytes(2)
-        if self.scheme.kind is Kind.PAYLOAD:
+        if self.scheme.payload_size:
             vdaf += self.scheme.payload_size.to_bytes(4)
         return dap.encode_configuration(
             info=_LABEL + self.commitment + hashlib.sha256(lines.encode()).digest(),
@@ -129,6 +129,7 @@ class CollectorConfig:
 
 
 def commit(verify_key: bytes, query: Query) -> bytes:
+    """Rule 8: through this, the task ID commits to the verify key, which no client learns."""
     mac = hmac.new(verify_key, _LABEL + b" commitment", "sha256")
     for candidate in query.candidates or ():
         data = candidate.encode()

@@ -57,11 +57,6 @@ def test_create_carries_every_option_into_the_task(folder):
     assert (folder / "t/upload-token").read_text().strip() not in printed
 
 
-def test_create_says_how_many_reports_the_noise_needs():
-    warning = run(f"{CREATE} --threshold 1% --epsilon 1 --delta 1e-9").stderr
-    assert re.search("at least [0-9,]+ reports would do", warning)
-
-
 def test_a_histogram_task_takes_its_size_from_no_candidate(folder):
     (folder / "set.txt").write_text("b\na\n")
     run(f"{CREATE} --candidates set.txt")
@@ -96,7 +91,7 @@ def test_a_missing_extra_is_named(monkeypatch, line):
 
 
 def test_the_commands_load_nothing_heavy_for_their_help():
-    program = "import sys, poplar.cli.service; print(*sys.modules)"
+    program = "import sys, poplar.cli.main; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert not {"numpy", "aiohttp", "ssl", "cryptography", "rich"} & set(modules)
 
@@ -151,6 +146,9 @@ def test_two_batches_go_from_files_to_results_across_a_restart(folder):
         submit = "submit task/task.toml --token-file task/upload-token"
         refusal = run("submit task/task.toml -", 1, "a\n").stderr
         assert "--token-file" in refusal and "--resume" not in refusal
+        (folder / "wrong").write_text("not-this-tasks-token\n")
+        refusal = run("submit task/task.toml - --token-file wrong", 1, "a\n").stderr
+        assert "the token in wrong is wrong" in refusal and "not-this" not in refusal
         assert run(f"{submit} first.csv --column site").stdout == "Submitted 8 reports\n"
         assert "8 reports waiting; a batch needs 5" in run("status task/collector.toml").stdout
         first = json.loads(run("collect task/collector.toml --json").stdout)

@@ -1,9 +1,11 @@
 """HTTP servers on loopback whose answers a test writes, for testing the parties that call them."""
 
+import socket
 import ssl
 import threading
 import time
 from collections.abc import Callable
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -34,7 +36,10 @@ class Answer:
 
 
 class Server:
-    """Gives the answers in `script`, then those of `default`. None closes the connection."""
+    """Gives the answers in `script`, then those of `default`. None closes the connection.
+
+    A body over `body_limit` is not read: it gets `too_large`, and its connection is closed.
+    """
 
     def __init__(
         self,
@@ -44,14 +49,21 @@ class Server:
         self.default = default
         self.script: list[Answer | None] = []
         self.requests: list[Request] = []
+        self.body_limit = float("inf")
+        self.too_large: Answer | None = Answer(413, b"<html>")
+        self.turned_away = 0
         outer = self
 
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self):
-                body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-                request = Request(self.command, self.path, self.headers, body)
-                outer.requests.append(request)
-                answer = outer.script.pop(0) if outer.script else outer.default(request)
+                size = int(self.headers.get("Content-Length", 0))
+                if size > outer.body_limit:
+                    outer.turned_away += 1
+                    answer = outer.too_large
+                else:
+                    request = Request(self.command, self.path, self.headers, self.rfile.read(size))
+                    outer.requests.append(request)
+                    answer = outer.script.pop(0) if outer.script else outer.default(request)
                 if answer is not None:
                     self.send_response(answer.status)
                     headers = {"Content-Length": str(len(answer.body)), **answer.headers}
@@ -77,6 +89,32 @@ class Server:
     def __exit__(self, *exc):
         self._server.shutdown()
         self._server.server_close()
+
+
+@contextmanager
+def raw_server(serve: Callable[[socket.socket], object]):
+    """The address of a server that hands each connection to `serve`, and then leaves it open."""
+    connections = []
+
+    def handle(connection):
+        with suppress(OSError):
+            serve(connection)
+
+    def accept():
+        with suppress(OSError):
+            while True:
+                connections.append(listener.accept()[0])
+                threading.Thread(target=handle, args=connections[-1:], daemon=True).start()
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 15)
+        threading.Thread(target=accept, daemon=True).start()
+        try:
+            yield f"127.0.0.1:{listener.getsockname()[1]}"
+        finally:
+            for each in (listener, *connections):
+                with each, suppress(OSError):
+                    each.shutdown(socket.SHUT_RDWR)
 
 
 class Pair:

@@ -1,6 +1,7 @@
 import asyncio
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -211,3 +212,56 @@ def test_a_resume_code_fits_only_its_own_run():
         bulk.Run.decode(bulk.Run(5).encode(), 6)
     with pytest.raises(InputError, match="not a code"):
         bulk.Run.decode("nonsense", 6)
+
+
+@pytest.mark.parametrize("refusal", [Answer(413, b"<html>"), None], ids=["413", "closed"])
+@pytest.mark.parametrize("call", ["submit_many", "upload"])
+def test_requests_shrink_to_a_proxys_limit(tmp_path, refusal, call):
+    with Pair(tmp_path, max_bytes=255) as pair:
+        pair.leader.body_limit, pair.leader.too_large = 1 << 20, refusal
+        client, values = Client(pair.path, timeout=0), ["a"] * 40
+        for _ in range(2):
+            given = b"".join(map(client.report, values)) if call == "upload" else values
+            getattr(client, call)(given)
+    assert len(pair.stored) == 80 and pair.leader.turned_away == 2
+
+
+def test_a_limit_below_one_report_is_named(pair):
+    pair.leader.body_limit = 100
+    with pytest.raises(PoplarError, match=f"413.* one report, of {pair.task.report_size:,} bytes"):
+        Client(pair.path).submit_many(["a"] * 3)
+
+
+def test_a_garbled_key_or_acknowledgement_is_asked_for_again(pair):
+    pair.helper.script = [Answer(body=b"\0")]
+    pair.after_storing = lambda answer: answer if len(pair.uploads) > 1 else Answer(body=b"OK")
+    Client(pair.path).submit("a")
+    assert len(pair.uploads) == 2 and pair.count("a") == [1]
+
+
+def test_a_helper_that_comes_back_with_a_new_key_loses_no_later_report(pair, monkeypatch):
+    client = Client(pair.path)
+    client.report("a")
+    later = time.time() + 3
+    monkeypatch.setattr(time, "time", lambda: later)
+    pair.helper.script = [Answer(503)]
+    client.report("a")
+    pair.keys[1] = new_key(pair.keys[1])
+    client.submit("a")
+    assert pair.helper.script == [] and pair.count("a") == [1]
+    assert pair.helper.requests[-1].headers["Cache-Control"] == "no-cache"
+
+
+def test_frozen_servers_hold_a_client_little_longer_than_its_timeout(pair, monkeypatch):
+    monkeypatch.setattr(sender, "_HELPER_KEY_LIFETIME", -1)
+    client, thaw = Client(pair.path, timeout=0.5), threading.Event()
+    client.report("a")
+    pair.leader.default = pair.helper.default = lambda _: thaw.wait(30) and None
+    start = time.monotonic()
+    try:
+        with pytest.raises(PoplarError, match="did not answer in time"):
+            client.submit("a")
+        client.report("a")
+    finally:
+        thaw.set()
+    assert time.monotonic() - start < 4 and len(pair.helper.requests) == 2

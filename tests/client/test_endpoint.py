@@ -1,3 +1,5 @@
+import base64
+import select
 import socket
 import ssl
 import time
@@ -5,11 +7,12 @@ import time
 import pytest
 import trustme
 
-from poplar import InputError, ProtocolError
+from poplar import DecodeError, InputError, PoplarError, ProtocolError
 from poplar.client.endpoint import Endpoint
+from poplar.task import links
 from poplar.task.dap import Problem
 from poplar.task.links import UnavailableError
-from tests.client.scripted import Answer, Server
+from tests.client.scripted import Answer, Server, raw_server
 
 CA = trustme.CA()
 PEM = CA.cert_pem.bytes().decode()
@@ -98,3 +101,83 @@ def test_a_token_cannot_add_a_header():
     with pytest.raises(InputError, match="bearer token") as caught:
         Endpoint("leader", "http://127.0.0.1:1", None, "s3cret\r\nX: y")
     assert "s3cret" not in str(caught.value)
+
+
+@pytest.mark.parametrize("token", ["s3cret\n", " s3cret\r\n", "\ufeffs3cret"])
+def test_a_token_may_come_with_its_line_end(token):
+    with Server() as server:
+        Endpoint("leader", server.url, None, token).request("GET", "x", patience=0, limit=0)
+    assert server.requests[0].headers["Authorization"] == "Bearer s3cret"
+
+
+def test_a_refused_token_is_called_so_whatever_the_server_says():
+    with Server(lambda _: Answer(401)) as server, pytest.raises(Problem, match="refused the token"):
+        call(server.url)
+
+
+@pytest.mark.parametrize("status", [200, 400, 301])
+def test_a_damaged_answer_of_any_status_is_asked_for_again(sleeps, status):
+    headers = {links.CHECKSUM_HEADER: links.checksum(b"fine")}
+    with Server(lambda _: Answer(200, b"fine", headers)) as server:
+        server.script = [Answer(status, b"fin", headers)] * 2
+        with pytest.raises(UnavailableError, match="damaged"):
+            call(server.url, patience=0)
+        assert call(server.url) == b"fine"
+    assert server.requests[0].headers[links.CHECKSUM_HEADER] == links.checksum(b"body")
+
+
+def test_an_answer_that_cannot_be_parsed_is_asked_for_again_and_then_named():
+    def parse(body):
+        if not body.isdigit():
+            raise DecodeError("it is no number")
+        return int(body)
+
+    with Server(lambda _: Answer(body=b"<html>")) as server:
+        server.script = [Answer(body=b"1?"), Answer(body=b"12")]
+        endpoint = Endpoint("leader", server.url, None)
+        assert endpoint.request("GET", "x", patience=30, limit=9, parse=parse) == 12
+        with pytest.raises(ProtocolError, match="it is no number"):
+            endpoint.request("GET", "x", patience=0.1, limit=9, parse=parse)
+    assert len(server.requests) > 3
+
+
+def test_plain_http_is_named_where_tls_was_expected():
+    with (
+        raw_server(lambda peer: peer.sendall(b"HTTP/1.1 400 Bad Request\r\n\r\n")) as address,
+        pytest.raises(ProtocolError, match="does not speak TLS"),
+    ):
+        call(f"https://{address}", PEM)
+
+
+@pytest.mark.parametrize("scheme", ["http", "https"])
+def test_a_proxy_gets_its_password_and_never_the_token(monkeypatch, tmp_path, scheme):
+    heard, login = [], base64.b64encode("me:p@ss/wörd".encode())
+    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    CA.issue_cert("127.0.0.1").configure_cert(tls)
+    CA.cert_pem.write_to_path(tmp_path / "roots")
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "roots"))
+    monkeypatch.setenv("no_proxy", "")
+
+    def tunnel(peer):
+        with tls.wrap_socket(peer, server_side=True) if scheme == "https" else peer as near:
+            heard.append(near.recv(1 << 16))
+            if login not in heard[-1]:
+                near.sendall(b"HTTP/1.1 407 Who are you\r\n\r\n")
+                return
+            with socket.create_connection(("127.0.0.1", int(server.url.split(":")[2]))) as far:
+                near.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
+                while data := (ready := select.select([near, far], [], [])[0][0]).recv(1 << 16):
+                    (far if ready is near else near).sendall(data)
+
+    with tls_server("leader.test") as server, raw_server(tunnel) as address:
+        monkeypatch.setenv("https_proxy", f"{scheme}://me:p%40ss/wörd@{address}")
+        assert call("https://leader.test", PEM) == b"fine"
+        with pytest.raises(ProtocolError, match="not trusted"):
+            call("https://other.test", PEM)
+        monkeypatch.setenv("https_proxy", f"{scheme}://me:mistaken@{address}")
+        with pytest.raises(PoplarError, match=f"through the proxy {address}: .* 407") as caught:
+            call("https://leader.test", PEM)
+    assert heard[0].startswith(b"CONNECT leader.test:443") and b"s3cret" not in heard[0]
+    assert server.requests[0].headers["Host"] == "leader.test"
+    assert "Proxy-Authorization" not in server.requests[0].headers
+    assert "mistaken" not in str(caught.value)

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from poplar.errors import InputError
 from poplar.queries.kinds import read_query
-from poplar.task.files import _read, create, load_aggregator, load_collector, load_task
+from poplar.task.files import create, load_aggregator, load_collector, load_task
+from poplar.task.reading import parse_toml, read_text
 from tests.fuzz.support import HERE, Input
 
 SAMPLE = HERE.parent / "store" / "stores" / "1" / "leader.toml"
@@ -65,7 +66,7 @@ def new_task(data, folder):
     """Past the ID: whatever query is accepted, each role reads it back from its file."""
     (folder / "query").write_bytes(data.rest())
     try:
-        query = read_query(_read(folder / "query").entries)
+        query = read_query(parse_toml(read_text(folder / "query")))
         made = create(folder, leader="https://a.example", helper="https://b.example", query=query)
     except InputError:
         return

@@ -1,0 +1,111 @@
+"""What `task create` says, warns of and refuses."""
+
+import re
+from fractions import Fraction
+
+import pytest
+
+from poplar.task.files import load_task
+from tests.cli.running import poplar
+
+NOISE = "--epsilon 1 --delta 1e-9"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "set").write_text("a\nb\n")
+    return tmp_path
+
+
+def create(flags, name="t", status=0):
+    urls = "--leader https://l.example --helper https://h.example"
+    run = poplar(*f"task create {name} {urls} {flags}".split())
+    assert run.exit_code == status, run.output
+    return run
+
+
+def test_create_says_how_many_reports_the_noise_needs():
+    run = create(f"--threshold 1% {NOISE}")
+    needed = re.search("at least ([0-9,]+) reports would do", run.stderr)[1]
+    assert f"The smallest batch has {needed} reports" in run.stdout
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--threshold 10",
+        "--threshold 0.1% --min-batch 10000",
+        f"--threshold 1% --min-batch 1000000 {NOISE}",
+        "--threshold 50 --long-strings payload --max-bytes 4096",
+        "--candidates set",
+    ],
+)
+def test_sound_settings_get_no_warning_and_are_told_what_leaks(flags):
+    run = create(flags)
+    assert run.stderr == "" and ("aggregators learn" in run.stdout) == (NOISE not in flags)
+
+
+@pytest.mark.parametrize(("threshold", "lowest"), [("0.1%", 1), ("7%", 7), ("3", 3)])
+def test_a_low_threshold_is_warned_of_and_each_remedy_works(threshold, lowest):
+    run = create(f"--threshold {threshold}")
+    assert f"has 100 reports, and there the threshold is {lowest}." in run.stdout
+    remedies = re.findall(r"--[a-z-]+ [0-9]+", run.stderr)
+    assert len(remedies) == 1 + ("%" in threshold)
+    for number, remedy in enumerate(remedies):
+        again = create(f"--threshold {threshold} {remedy}", f"t{number}")
+        assert again.stderr == "" and "the threshold is 10." in again.stdout
+
+
+@pytest.mark.parametrize(
+    ("flags", "warning"),
+    [
+        ("--long-strings payload", "only 31 bytes"),
+        ("--long-strings payload --max-bytes 2000000", "every report has 2.0 MB"),
+        ("--threshold 100000 --epsilon 1 --delta 0.5", "--delta 0.5"),
+        ("--threshold 100000 --epsilon 80 --delta 1e-9", "--epsilon 80"),
+        ("--threshold 1.0", "100% of all clients"),
+        ("--min-batch 100000000000", "nothing can be collected before"),
+        ("--max-rejected 0", "one invalid report"),
+        ("--max-rejected 1", "--max-rejected 100% and no noise"),
+        ("--helper https://l.example:8443", "share a host"),
+        ("--helper http://localhost:8443", "on loopback"),
+        ("--helper https://0.0.0.0:8443", "--listen"),
+    ],
+)
+def test_what_nobody_means_is_warned_of(flags, warning):
+    (line,) = create(f"--threshold 50 {flags}").stderr.splitlines()
+    assert line.startswith("poplar: warning: ") and warning in line
+
+
+def test_a_tiny_batch_of_a_histogram_is_warned_of():
+    assert "--min-batch 100" in create("--candidates set --min-batch 1").stderr
+    assert "can drown" in create("--candidates set --epsilon 0.01 --delta 1e-9", "u").stderr
+
+
+def test_a_limit_on_the_size_of_a_batch_is_told():
+    assert re.search("The largest has [0-9,]+;", create("--threshold 10 --stride 8").stdout)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--threshold 10 --stride 8 --min-batch 1000000000", "no batch could ever"),
+        ("--threshold 0.0000000000001% " + NOISE, "no batch could ever"),
+        ("--candidates set --epsilon 1e-30 --delta 1e-30", "too small"),
+        ("--threshold 50 --helper https://L.example:443/", "different URLs"),
+        ("--threshold 50 --helper https://h.example/a/../b", "the path of the helper's URL"),
+        ("--threshold 50 --leader https://l.example/%7Ba%7D", "the path of the leader's URL"),
+    ],
+)
+def test_a_task_that_could_never_work_is_refused(folder, flags, cause):
+    assert cause in create(flags, status=2).stderr
+    assert not (folder / "t").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "share"), [("", Fraction(1, 10)), (NOISE, 1), (f"{NOISE} --max-rejected 50%", 0.5)]
+)
+def test_a_task_with_noise_has_no_limit_on_rejections_unless_one_is_given(flags, share):
+    create(f"--threshold 1% {flags}")
+    assert load_task("t/task.toml").max_rejected == share
