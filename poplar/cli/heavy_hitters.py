@@ -1,7 +1,5 @@
 """`poplar heavy-hitters`: finds a file's popular strings on this machine."""
 
-from typing import TYPE_CHECKING
-
 import click
 
 from poplar.cli import one_machine, options
@@ -11,9 +9,6 @@ from poplar.cli.output.flags import output_options
 from poplar.cli.output.forms import Output
 from poplar.cli.query_flags import query_options, threshold_option
 from poplar.cli.settings import QuerySettings
-
-if TYPE_CHECKING:
-    pass
 
 
 @click.command(

@@ -1,7 +1,5 @@
 """`poplar histogram`: counts chosen strings in a file on this machine."""
 
-from typing import TYPE_CHECKING
-
 import click
 
 from poplar.cli import one_machine, options
@@ -12,9 +10,6 @@ from poplar.cli.output.forms import Output
 from poplar.cli.query_flags import histogram_options
 from poplar.cli.settings import CandidateFile, QuerySettings
 from poplar.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 
 @click.command(

@@ -74,8 +74,8 @@ class CandidateFile:
         """
         from poplar.cli.input.reader import open_values
         from poplar.queries.encodings import ENCODINGS
-        from poplar.queries.payload import MAX_BYTES
-        from poplar.queries.query import MAX_SET, Query
+        from poplar.queries.histogram import MAX_SET
+        from poplar.queries.query import MAX_BYTES, Query
 
         assert self.path is not None
         encoding = ENCODINGS[settings.encoding]

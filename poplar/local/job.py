@@ -3,21 +3,20 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sized
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from poplar._extras import require
 from poplar.crypto.kernel import UNIT, capacity_for, scratch_size
 from poplar.engine import resources
 from poplar.engine.sweep import BLOCK_REPORTS
 from poplar.errors import InputError, ResourceError
-from poplar.local import forecast
 from poplar.privacy.calibration import Privacy
-from poplar.queries import payload
+from poplar.queries.cost import Forecast
 from poplar.queries.encodings import BadValue
-from poplar.queries.kinds import make_query
-from poplar.queries.query import MAX_PLAIN_BYTES, Query
+from poplar.queries.kinds import possible_kinds
+from poplar.queries.query import Query
 from poplar.queries.threshold import Threshold
 
 T = TypeVar("T")
@@ -26,6 +25,8 @@ T = TypeVar("T")
 # prefixes and counts, and each thread's kernel scratch. And blocks of reports on their way to disk.
 _CANDIDATE_BYTES = 256
 _BUFFER_BYTES = 160 << 20
+# The least that a report's state grows by for each candidate: a seed.
+_NODE_BYTES = 16
 # A distinct string's cost in the tally beyond its text, and how often free memory is looked at.
 _ENTRY_BYTES = 100
 _TALLY_STEP_BYTES = 64 << 20
@@ -62,34 +63,28 @@ def prepare(
     """
     if privacy:
         require("dp", "differential privacy")
-    may_choose = threshold is not None and not (long_strings or privacy or raw_bits)
-    if max_bytes is None:
-        unbounded = may_choose or long_strings == "payload" or candidates is not None
-        limit = payload.MAX_BYTES if unbounded else MAX_PLAIN_BYTES
-    else:
-        limit = max_bytes
-    too_long = type(limit) is int and limit > MAX_PLAIN_BYTES
-    query = make_query(
-        threshold=None if threshold is None else Threshold.parse(threshold),
-        candidates=None if candidates is None else tuple(_many(candidates, "candidates")),
-        encoding=encoding,
-        max_bytes=limit,
-        long_strings="payload" if may_choose and too_long else long_strings,
-        privacy=privacy,
-        stride=stride,
-        raw_bits=raw_bits,
-    )
+    settings: dict[str, Any] = {
+        "threshold": None if threshold is None else Threshold.parse(threshold),
+        "candidates": None if candidates is None else tuple(_many(candidates, "candidates")),
+        "encoding": encoding,
+        "privacy": privacy,
+        "stride": stride,
+        "raw_bits": raw_bits,
+    }
+    kinds = possible_kinds(long_strings=long_strings, **settings)
+    roomiest = max(kinds, key=lambda kind: kind.most_bytes)
+    query = roomiest(max_bytes=roomiest.most_bytes if max_bytes is None else max_bytes, **settings)
     tally = _tally(query, _many(values, "strings"))
     if max_bytes is None:
         max_bytes = max(map(query.encoder.size, query.candidates or tally), default=0)
-    notes = []
-    cutoff = query.cutoff(tally.total())
-    if may_choose and cutoff and forecast.payload_is_cheaper(max_bytes, cutoff, tally):
-        long_strings = "payload"
-        notes.append(
-            f"using the payload scheme, which is cheaper for strings of up to {max_bytes:,} bytes"
-        )
-    return Job(replace(query, max_bytes=max_bytes, long_strings=long_strings), tally, tuple(notes))
+    sized = [
+        kind(max_bytes=max_bytes, **settings) for kind in kinds if max_bytes <= kind.most_bytes
+    ]
+    query = min(sized, key=lambda option: option.rough_cost(tally)) if sized[1:] else sized[0]
+    if type(query) is kinds[0]:
+        return Job(query, tally)
+    cheaper = f"which is cheaper for strings of up to {max_bytes:,} bytes"
+    return Job(query, tally, (f"using the {query.long_strings} scheme, {cheaper}",))
 
 
 def _many(values: Iterable[T], name: str) -> Iterable[T]:
@@ -124,7 +119,17 @@ def _tally(query: Query, values: Iterable[str]) -> Counter[str]:
     return tally
 
 
-def check_room(
+def forecast_within_room(job: Job, threads: int, memory: int | None, folder: Path) -> Forecast:
+    """The steps that the job will take, or a `ResourceError` if the machine cannot hold them."""
+    # The forecast takes memory too, though far less than the reports take disk.
+    _check_room(job, None, threads, memory, folder)
+    room = resources.free_memory() + resources.free_disk(folder)
+    forecast = job.query.forecast(job.tally, give_up_at=room // _NODE_BYTES // max(job.reports, 1))
+    _check_room(job, max(forecast.widths), threads, memory, folder)
+    return forecast
+
+
+def _check_room(
     job: Job, widest: int | None, threads: int, memory: int | None, folder: Path
 ) -> None:
     """Refuse a job that cannot fit with `widest` candidates on a level, or for None, with any."""
@@ -138,7 +143,6 @@ def check_room(
     held = 2 * (resident + buffers + (passing if resident < state else 0))
     stored = 2 * (capacity_for(reports) * scheme.stored_size + 2 * (state - resident))
     free, free_disk = resources.free_memory(), resources.free_disk(folder)
-    smaller = "use fewer candidates" if job.query.is_histogram else "raise the threshold"
     if held > free and widest is None:
         raise ResourceError(
             f"this job needs at least {_size(held)} of memory for {reports:,} reports, and "
@@ -146,7 +150,7 @@ def check_room(
         )
     if held > free:
         spare = (free // 2 - buffers - passing) * 9 // 10
-        remedy = f"{smaller} or use fewer strings"
+        remedy = f"{job.query.narrowing_hint} or use fewer strings"
         if spare >= max(least, 10**6):
             remedy = f"keep node state on disk with --memory {spare // 10**6}MB, {remedy}"
         raise ResourceError(
@@ -159,11 +163,11 @@ def check_room(
             f"in memory, and {_size(free)} is free: set TMPDIR to a folder on disk"
         )
     if stored > free_disk:
-        plain = job.query.long_strings is None and scheme.bits > payload.BITS
+        hint = job.query.shrinking_hint
         raise ResourceError(
             f"this job needs {_size(stored)} of disk in {folder}, and {_size(free_disk)} is free: "
             f"set TMPDIR to a folder with more room, or use fewer or shorter strings"
-            + (", or --long-strings payload" if plain and not job.query.privacy else "")
+            + (f", or {hint}" if hint else "")
         )
 
 

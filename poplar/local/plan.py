@@ -1,20 +1,15 @@
 """What a collection will cost and how exact it will be, worked out before any report exists."""
 
-import random
-from collections import Counter
 from dataclasses import dataclass, replace
 from fractions import Fraction
-
-import numpy as np
 
 from poplar.crypto.scheme import NONCE_SIZE
 from poplar.crypto.shares import INNER, LEAF
 from poplar.errors import InputError
-from poplar.local import forecast, timing
+from poplar.local import timing, workload
 from poplar.privacy import noise
 from poplar.privacy.calibration import FAILURE
-from poplar.queries import coded, hashes, payload
-from poplar.queries.kinds import make_query
+from poplar.queries.cost import Forecast
 from poplar.queries.query import Query
 
 # The paper's example (appendix E.3) holds the noise to 60,000 at a threshold of 500,000.
@@ -90,7 +85,7 @@ def plan(query: Query, clients: int) -> Plan:
     if query.privacy is None:
         query.check_batch(clients)
     scheme = query.scheme
-    strides = {query.stride} if query.is_histogram else {query.stride, *_STRIDES}
+    strides = {query.stride, *_STRIDES}.intersection(query.strides)
     costs = {stride: _cost(replace(query, stride=stride), clients) for stride in sorted(strides)}
     share = NONCE_SIZE + scheme.public_share_size + scheme.input_share_size
     return Plan(
@@ -107,71 +102,35 @@ def plan(query: Query, clients: int) -> Plan:
 
 
 def _cost(query: Query, clients: int) -> Cost:
-    scheme, widest, widths = query.scheme, query.width(clients), _widths(query, clients)
-    most = [min(widest, 2 << min(level, 64)) for level in query.levels]
-    # Payloads, if the first one opened for each heavy hash is good.
-    opened = most_opened = 0
-    if scheme.payload_size:
-        opened = widths[query.levels.index(hashes.BITS - 1) - 1] >> query.stride
-        most_opened = query.most_kept(clients)
+    scheme, widest = query.scheme, query.width(clients)
+    typical = query.forecast_random(workload.expected_holders(clients))
+    widths = typical.widths
     # Each way: four field elements for each report's sketch, and one for each candidate.
     sizes = [INNER.size] * (len(widths) - 1) + [LEAF.size]
     one_way = sum((4 * clients + width) * size for width, size in zip(widths, sizes, strict=True))
-    openings = -(-opened * scheme.payload_size // payload.OPEN_BYTES)
     return Cost(
         stride=query.stride,
         levels=len(widths),
-        round_trips=2 * len(widths) + openings + 1,
+        round_trips=2 * len(widths) + typical.openings + 1,
         prefixes=sum(widths),
         widest=widest,
-        traffic=2 * (one_way + opened * scheme.payload_size),
+        traffic=2 * (one_way + typical.payloads * scheme.payload_size),
         memory=clients * scheme.state_size(max(widths)),
         most_memory=clients * scheme.state_size(widest),
         evaluations=clients * sum(widths),
-        seconds=clients * _seconds(query, widths, opened),
-        most_seconds=clients * _seconds(query, most, most_opened),
+        seconds=clients * _seconds(query, typical),
+        most_seconds=clients * _seconds(query, query.forecast_most(clients)),
         noise=_noise(query, clients),
     )
 
 
-def _seconds(query: Query, widths: list[int], opened: int) -> float:
+def _seconds(query: Query, forecast: Forecast) -> float:
     """One report's share of the time."""
-    if query.is_histogram:
-        return timing.histogram_speed(query.scheme.bits).seconds(widths[0])
-    inner, last = timing.tree_speeds(query.stride)
-    masking = opened * query.scheme.payload_size * timing.opening_speed() if opened else 0
-    return sum(map(inner.seconds, widths[:-1])) + last.seconds(widths[-1]) + masking
-
-
-def _widths(query: Query, clients: int) -> list[int]:
-    """The candidates on each level, if strings are random and as skewed as the paper's."""
-    widest, stride = query.width(clients), query.stride
-    if query.is_histogram:
-        return [widest]
-    # So deep, each prefix is a single string's, and further levels look the same.
-    bits = min(query.scheme.bits, 64 // stride * stride)
-    short = make_query(threshold=query.threshold, encoding="hex", raw_bits=bits, stride=stride)
-    tally = _zipf(clients, bits)
-    top = forecast.widths(short, tally)
-    last = top[-1] if len(top) == len(short.levels) else min(widest, 1 << stride)
-    widths = top + [last] * (len(query.levels) - len(top))
-    if query.long_strings:
-        hashed = query.levels.index(hashes.BITS - 1) + 1
-        paths = coded.POSITIONS if query.long_strings == "coded" else payload.FOLLOWED
-        cutoff = query.cutoff(clients) or 1
-        followed = sum(min(count, paths) for count in tally.values() if count >= cutoff)
-        widths[hashed:] = [max(1, followed) << stride] * (len(widths) - hashed)
-    return widths
-
-
-def _zipf(clients: int, bits: int) -> Counter[str]:
-    """The expected counts of the paper's workload (section 8): Zipf 1.03 over 10,000 strings."""
-    shares = np.cumsum(np.arange(1, 10_001) ** -1.03)
-    counts = np.diff(np.rint(shares / shares[-1] * clients).astype(np.int64), prepend=0)
-    strings, tally = random.Random(0), Counter[str]()
-    for count in counts[counts > 0].tolist():
-        tally[(strings.getrandbits(bits) << -bits % 8).to_bytes((bits + 7) // 8).hex()] += count
-    return tally
+    inner, last = timing.speeds(query)
+    opened = forecast.payloads * query.scheme.payload_size
+    masking = opened * timing.opening_speed() if opened else 0
+    *above, leaves = forecast.widths
+    return sum(map(inner.seconds, above)) + last.seconds(leaves) + masking
 
 
 def _noise(query: Query, clients: int) -> NoisePlan | None:

@@ -18,10 +18,10 @@ from poplar.crypto.scheme import random_rows
 from poplar.engine import resources
 from poplar.engine.batch import MAX_THREADS, LocalBatch
 from poplar.errors import InputError, ResourceError
-from poplar.local import forecast
-from poplar.local.job import Job, check_room, prepare
+from poplar.local.job import Job, forecast_within_room, prepare
 from poplar.privacy.calibration import Privacy
 from poplar.protocol.roles import Helper, Leader
+from poplar.queries.cost import Forecast
 from poplar.queries.encodings import Rows
 from poplar.queries.query import Query, check_range
 from poplar.queries.result import Result
@@ -127,10 +127,7 @@ def run(
         raise InputError(f"memory must be a number of bytes, not {memory!r}")
     query, folder = job.query, resources.scratch_folder()
     query.check_batch(job.reports)
-    # The census takes memory too, though far less than the reports take disk.
-    check_room(job, None, threads, memory, folder)
-    widths = forecast.widths(query, job.tally)
-    check_room(job, max(widths), threads, memory, folder)
+    forecast = forecast_within_room(job, threads, memory, folder)
     report = progress or (lambda stage, fraction: None)
     verify_key = secrets.token_bytes(32)
     with ExitStack() as stack:
@@ -151,7 +148,7 @@ def run(
             start = time.perf_counter()
             _shard(job, batches, min(2 * threads, os.cpu_count() or 1), report)
             sharded = time.perf_counter()
-            outcome = _aggregate(job, verify_key, batches, widths, report)
+            outcome = _aggregate(job, verify_key, batches, forecast, report)
         except MemoryError:
             raise ResourceError("the machine ran out of memory: set a lower --memory") from None
         seconds = {"shard": sharded - start, "aggregate": time.perf_counter() - sharded}
@@ -192,15 +189,14 @@ def _make_reports(query: Query, values: list[str]) -> tuple[Rows, ...]:
 
 
 def _aggregate(
-    job: Job, verify_key: bytes, batches: list[LocalBatch], widths: list[int], progress: Progress
+    job: Job, verify_key: bytes, batches: list[LocalBatch], forecast: Forecast, progress: Progress
 ) -> Outcome:
-    levels = job.query.levels[: len(widths)]
-    costs = forecast.costs(job.query, job.tally, widths)
+    levels, costs = forecast.levels, forecast.costs(job.query.scheme)
     before, shown = [0, *accumulate(costs)], 0.0
 
     def tick() -> None:
         nonlocal shown
-        counted = leader.progress == 1 and job.query.long_strings == "payload"
+        counted = leader.progress == 1 and forecast.payloads
         at = len(levels) if counted else min(bisect_left(levels, leader.level), len(levels) - 1)
         # Between two passes the fraction is still the last one's, which is 1.
         shown = max(shown, (before[at] + costs[at] * (batches[0].fraction % 1)) / before[-1])

@@ -9,13 +9,13 @@ from functools import cache
 
 import numpy as np
 
-from poplar.crypto.aggparam import AggParam
+from poplar.crypto.aggparam import width
 from poplar.crypto.scheme import NONCE_SIZE, Kind, Scheme, random_rows
 from poplar.engine.batch import LocalBatch
-from poplar.queries import prefixes
+from poplar.queries.cost import Trial
+from poplar.queries.query import Query
 
 _CONTEXT = b"poplar timing"
-_LEVELS = 5
 
 
 @dataclass(frozen=True)
@@ -38,34 +38,15 @@ class Speed:
         return cls(max(0.0, narrow[1] - slope * narrow[0]), slope)
 
 
-@cache
-def tree_speeds(stride: int) -> tuple[Speed, Speed]:
-    """The speeds on an inner level and on the last, each `stride` below the one before."""
-
-    def seconds(parents: int, reports: int) -> tuple[tuple[int, float], tuple[int, float]]:
-        kept, length, params = prefixes.extend(prefixes.root(), 0, 8)[:parents], 8, []
-        for _ in range(_LEVELS):
-            candidates = prefixes.extend(kept, length, length + stride)
-            kept, length = candidates[:: 1 << stride], length + stride
-            params.append(AggParam(length - 1, candidates))
+def speeds(query: Query) -> tuple[Speed, Speed]:
+    """The speeds on one of the query's inner levels, and on its last."""
+    inner, last = [], []
+    for trial in (query.trial(wide=False), query.trial(wide=True)):
+        seconds, candidates = _time(trial), width(trial.params[-1])
         # The first level also walks down from the root.
-        _, *inner, last = _time(Scheme(Kind.POPLAR1, length), reports, params)
-        return (parents << stride, min(inner)), (parents << stride, last)
-
-    narrow, wide = seconds(1, max(256, 8192 >> stride)), seconds(max(2, 128 >> stride), 256)
-    return Speed.fit(narrow[0], wide[0]), Speed.fit(narrow[1], wide[1])
-
-
-@cache
-def histogram_speed(bits: int) -> Speed:
-    """The speed of a histogram's one level, with candidates that share no long prefix."""
-
-    def seconds(width: int) -> tuple[int, float]:
-        candidates = np.unique(random_rows(width, bits // 8), axis=0)
-        scheme, param = Scheme(Kind.HISTOGRAM, bits), AggParam(bits - 1, candidates)
-        return len(candidates), _time(scheme, 256, [param])[0]
-
-    return Speed.fit(seconds(1), seconds(32))
+        inner.append((candidates, min(seconds[1:-1] or seconds)))
+        last.append((candidates, seconds[-1]))
+    return Speed.fit(*inner), Speed.fit(*last)
 
 
 @cache
@@ -78,17 +59,18 @@ def opening_speed() -> float:
         return (time.process_time() - start) / (4 * reports * scheme.payload_size)
 
 
-def _time(scheme: Scheme, reports: int, params: list[AggParam]) -> list[float]:
-    """Processor seconds per report at one aggregator, for each of these levels in turn."""
+@cache
+def _time(trial: Trial) -> list[float]:
+    """Processor seconds per report at one aggregator, for each of the trial's levels."""
     seconds = []
-    with _batches(scheme, reports) as (leader, helper):
-        for param in params:
+    with _batches(trial.scheme, trial.reports) as (leader, helper):
+        for param in trial.params:
             start = time.process_time()
             first = leader.sketch(param), helper.sketch(param)
             second = leader.check(first[1]), helper.check(first[0])
             leader.finish(leader.judge(second[1]))
             helper.finish(helper.judge(second[0]))
-            seconds.append((time.process_time() - start) / 2 / reports)
+            seconds.append((time.process_time() - start) / 2 / trial.reports)
     return seconds
 
 

@@ -1,11 +1,20 @@
-"""The paper's workload (section 8), for `poplar demo` and the benchmarks."""
+"""The paper's workload (section 8), for `poplar demo`, the planner and the benchmarks."""
 
 from collections import Counter
 
 import numpy as np
 
+from poplar.queries.prefixes import Counts
+
 STRINGS = 10_000
 EXPONENT = 1.03
+
+
+def expected_holders(clients: int) -> Counts:
+    """How many clients each string expects, from the most popular to the last that has any."""
+    shares = np.cumsum(np.arange(1, STRINGS + 1) ** -EXPONENT)
+    counts: Counts = np.diff(np.rint(shares / shares[-1] * clients).astype(np.int64), prepend=0)
+    return counts[counts > 0]
 
 
 def zipf_workload(clients: int, bits: int = 256, seed: int = 0) -> Counter[str]:

@@ -6,16 +6,20 @@ bytes is a word of a systematic Reed-Solomon code over GF(256) with `POSITIONS` 
 """
 
 from collections.abc import Generator
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 from reedsolo import ReedSolomonError, RSCodec  # type: ignore[import-untyped]
 
-from poplar.crypto.scheme import random_rows
+from poplar.crypto.scheme import Kind, Scheme, random_rows
+from poplar.errors import InputError
 from poplar.queries import hashes, prefixes
-from poplar.queries.encodings import Encoding, Rows
-from poplar.queries.heavy_hitters import Rule, descend
+from poplar.queries.encodings import Rows
+from poplar.queries.long_strings import LongStrings
+from poplar.queries.prefixes import Counts
+from poplar.queries.search import t_heavy_hitters
 from poplar.queries.steps import Count, Search
 
 # Any 6 right symbols give the string, and each wrong one takes one more right one to outweigh.
@@ -26,34 +30,67 @@ SYMBOL_START = hashes.BITS + 8
 _CODEC = RSCodec(POSITIONS - DATA)
 
 
-def bits(size: int) -> int:
-    """The size of the index for encoded strings of `size` bytes."""
-    return SYMBOL_START + 8 * -(-size // DATA)
+@dataclass(frozen=True, kw_only=True)
+class Coded(LongStrings):
+    long_strings = "coded"
+    explanation = (
+        "The prefixes are of each string's hash, and then of one symbol of the coded string."
+    )
+
+    @property
+    def paths_start(self) -> int:
+        return SYMBOL_START
+
+    def make_scheme(self) -> Scheme:
+        return Scheme(Kind.POPLAR1, SYMBOL_START + 8 * -(-(self.max_bytes + 1) // DATA))
+
+    def measure_valid(self, distinct: list[str], order: list[int]) -> tuple[Rows, Rows | None]:
+        rows = self.encoder.pack(distinct, self.max_bytes + 1)[order]
+        positions = random_rows(len(rows), 1) % POSITIONS
+        hashed = self.searched_rows(distinct)[order]
+        return np.hstack([hashed, positions, _symbols(rows, positions)]), None
+
+    def lowest_threshold(self, reports: int) -> int:
+        return max(1, self.cutoff(reports) // POSITIONS)
+
+    def check_noise(self, reports: int) -> None:
+        try:
+            super().check_noise(reports)
+        except InputError as error:
+            raise InputError(
+                f"the coded scheme counts symbols at 1/{POSITIONS} of the threshold, "
+                f"and there {error}"
+            ) from None
+
+    def most_parents(self, reports: int) -> int:
+        return super().most_parents(reports) * POSITIONS
+
+    def search(self, reports: int, verify_key: bytes) -> Search:
+        heavy, counts = yield from t_heavy_hitters(hashes.BITS, self.pruning(reports))
+        # Half of what a position expects from a string that is only just heavy.
+        cutoff = max(1, self.cutoff(reports) // (2 * POSITIONS))
+        symbols: dict[bytes, dict[int, Rows]] = {row.tobytes(): {} for row in heavy}
+        for leaf in (yield from _follow(heavy, self.scheme.bits, self.stride, cutoff)):
+            hashed, position = leaf[: hashes.SIZE].tobytes(), int(leaf[hashes.SIZE])
+            symbols[hashed][position] = leaf[SYMBOL_START // 8 :]
+        return [
+            hashes.unrecovered(hashed, int(count), "too few right symbols to decode this hash")
+            if (row := _decode(hashed, found, self.max_bytes + 1)) is None
+            else self.encoder.hit(row, int(count))
+            for (hashed, found), count in zip(symbols.items(), counts, strict=True)
+        ]
+
+    def paths(self, heavy: Counts) -> int:
+        return len(heavy) * POSITIONS
 
 
-def index(digests: Rows, rows: Rows) -> Rows:
-    """A fresh index for each encoded string and its hash."""
-    positions = random_rows(len(rows), 1) % POSITIONS
+def _symbols(rows: Rows, positions: Rows) -> Rows:
+    """For each encoded string, the symbol of its code word at the position beside it."""
     pieces = np.pad(rows, ((0, 0), (0, -rows.shape[1] % DATA)))
     pieces = pieces.reshape(len(rows), DATA, pieces.shape[1] // DATA)
     terms = _multiples()[np.arange(DATA)[:, None], pieces, positions[:, :, None]]
-    return np.hstack([digests, positions, np.bitwise_xor.reduce(terms, axis=1)])
-
-
-def search(encoding: Encoding, size: int, rule: Rule) -> Search:
-    heavy, counts = yield from descend(hashes.BITS, rule)
-    # Half of what a position expects from a string that is only just heavy.
-    cutoff = max(1, rule.threshold // (2 * POSITIONS))
-    symbols: dict[bytes, dict[int, Rows]] = {row.tobytes(): {} for row in heavy}
-    for leaf in (yield from _follow(heavy, bits(size), rule.stride, cutoff)):
-        hashed, position = leaf[: hashes.SIZE].tobytes(), int(leaf[hashes.SIZE])
-        symbols[hashed][position] = leaf[SYMBOL_START // 8 :]
-    return [
-        hashes.unrecovered(hashed, int(count), "too few right symbols to decode this hash")
-        if (row := _decode(hashed, found, size)) is None
-        else encoding.hit(row, int(count))
-        for (hashed, found), count in zip(symbols.items(), counts, strict=True)
-    ]
+    symbols: Rows = np.bitwise_xor.reduce(terms, axis=1)
+    return symbols
 
 
 def _follow(heavy: Rows, end: int, stride: int, cutoff: int) -> Generator[Count, list[Any], Rows]:

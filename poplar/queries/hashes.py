@@ -1,8 +1,9 @@
 """The hash that stands for a long string in the tree (paper, appendix B)."""
 
 import hashlib
+from collections.abc import Iterable
 
-from poplar.queries.encodings import Rows, as_rows
+from poplar.queries.encodings import Encoding, Rows, as_rows
 from poplar.queries.steps import Hit
 
 BITS = 256
@@ -14,8 +15,9 @@ def digest(row: bytes) -> bytes:
     return hashlib.sha256(b"poplar string 1\0" + row.rstrip(b"\0")).digest()
 
 
-def digests(rows: Rows) -> Rows:
-    return as_rows([digest(row.tobytes()) for row in rows], SIZE)
+def of_strings(encoding: Encoding, values: Iterable[str]) -> Rows:
+    rows = (encoding.pack([value], encoding.size(value) + 1).tobytes() for value in values)
+    return as_rows([digest(row) for row in rows], SIZE)
 
 
 def unrecovered(hashed: bytes, count: int, problem: str) -> Hit:

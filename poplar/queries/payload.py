@@ -6,42 +6,95 @@ heavy hash to their leaves at once.
 """
 
 import hashlib
+from collections import Counter
 from collections.abc import Generator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from poplar.crypto.scheme import random_rows
+from poplar.crypto.scheme import Kind, Scheme, random_rows
+from poplar.errors import InputError
 from poplar.queries import hashes, prefixes
-from poplar.queries.encodings import Encoding, Rows
-from poplar.queries.heavy_hitters import Rule, descend
+from poplar.queries.cost import LEVEL_COST, PAYLOAD_BYTE_COST, Forecast
+from poplar.queries.encodings import Rows
+from poplar.queries.long_strings import LongStrings
 from poplar.queries.prefixes import Counts
+from poplar.queries.query import MAX_BYTES
+from poplar.queries.search import t_heavy_hitters
 from poplar.queries.steps import Count, Open, Search
 
 TAG_BITS = 128
 BITS = hashes.BITS + TAG_BITS
-MAX_BYTES = 4 << 20
 # Voters followed for each hash. If a third send garbage, all of these do with probability < 2^-41.
 FOLLOWED = 26
 # The most payload in one step, which bounds a message and the memory that it takes.
 OPEN_BYTES = 16 << 20
 
 
-def index(digests: Rows) -> Rows:
-    """A fresh index for each string's hash."""
-    return np.hstack([digests, random_rows(len(digests), TAG_BITS // 8)])
+@dataclass(frozen=True, kw_only=True)
+class Payload(LongStrings):
+    long_strings = "payload"
+    most_bytes = MAX_BYTES
+    explanation = (
+        "The prefixes are of each string's hash, and then of a random tag. For each heavy hash, "
+        "the aggregators opened the payloads of a few reports."
+    )
 
+    def __post_init__(self) -> None:
+        if self.privacy:
+            raise InputError(
+                "the payload scheme opens single reports, so it cannot give differential privacy: "
+                "use the coded scheme"
+            )
+        super().__post_init__()
 
-def search(encoding: Encoding, size: int, rule: Rule, verify_key: bytes) -> Search:
-    heavy, counts = yield from descend(hashes.BITS, rule)
-    leaves = yield from _follow(heavy, rule.stride, verify_key)
-    rows = yield from _open(leaves, size, verify_key)
-    return [
-        encoding.hit(rows[hashed], int(count))
-        if hashed in rows
-        else hashes.unrecovered(hashed, int(count), "no opened payload matched this hash")
-        for hashed, count in zip((row.tobytes() for row in heavy), counts, strict=True)
-    ]
+    def make_scheme(self) -> Scheme:
+        return Scheme(Kind.PAYLOAD, BITS, self.max_bytes + 1)
+
+    @property
+    def vdaf_configuration(self) -> bytes:
+        return super().vdaf_configuration + self.scheme.payload_size.to_bytes(4)
+
+    def measure_valid(self, distinct: list[str], order: list[int]) -> tuple[Rows, Rows | None]:
+        tags = random_rows(len(order), TAG_BITS // 8)
+        payloads = self.encoder.pack(distinct, self.max_bytes + 1)
+        return np.hstack([self.searched_rows(distinct)[order], tags]), payloads[order]
+
+    def most_parents(self, reports: int) -> int:
+        return max(1, min(reports, super().most_parents(reports) * FOLLOWED))
+
+    def search(self, reports: int, verify_key: bytes) -> Search:
+        heavy, counts = yield from t_heavy_hitters(hashes.BITS, self.pruning(reports))
+        leaves = yield from _follow(heavy, self.stride, verify_key)
+        rows = yield from _open(leaves, self.max_bytes + 1, verify_key)
+        return [
+            self.encoder.hit(rows[hashed], int(count))
+            if hashed in rows
+            else hashes.unrecovered(hashed, int(count), "no opened payload matched this hash")
+            for hashed, count in zip((row.tobytes() for row in heavy), counts, strict=True)
+        ]
+
+    def paths(self, heavy: Counts) -> int:
+        return int(np.minimum(heavy, FOLLOWED).sum())
+
+    def complete_forecast(self, searched: Forecast, heavy: Counts) -> Forecast:
+        return self._opening(super().complete_forecast(searched, heavy), len(heavy))
+
+    def forecast_most(self, reports: int) -> Forecast:
+        return self._opening(super().forecast_most(reports), self.most_kept(reports))
+
+    def _opening(self, counted: Forecast, heavy: int) -> Forecast:
+        """Add one payload for each heavy hash, as if the first that is opened is good."""
+        steps = -(-heavy * self.scheme.payload_size // OPEN_BYTES)
+        return replace(counted, payloads=heavy, openings=steps)
+
+    def rough_cost(self, tally: Counter[str]) -> float:
+        heavy = self.heavy_counts(tally)
+        evaluations = 2 * (hashes.BITS * len(heavy) + TAG_BITS * self.paths(heavy))
+        # A payload is masked twice and stored, and each opening masks it again.
+        masking = PAYLOAD_BYTE_COST * self.max_bytes * (3 + len(heavy))
+        return BITS * LEVEL_COST + evaluations + masking
 
 
 def _follow(heavy: Rows, stride: int, verify_key: bytes) -> Generator[Count, list[Any], Rows]:

@@ -34,6 +34,23 @@ def extend(parents: Rows, length: int, new_length: int, fanout: int | None = Non
     return children.reshape(-1, width)
 
 
+def pad(prefixes: Rows, size: int) -> Rows:
+    """Each prefix, followed by zeros up to `size` bytes."""
+    padded = np.zeros((len(prefixes), size), np.uint8)
+    padded[:, : prefixes.shape[1]] = prefixes
+    return padded
+
+
+def mask(length: int, size: int) -> Rows:
+    """`size` bytes, of which the first `length` bits are set."""
+    return np.packbits(np.arange(8 * size) < length)
+
+
+def keys(prefixes: Rows) -> NDArray[np.bytes_]:
+    """The rows as strings of one length, which NumPy orders byte by byte."""
+    return np.ascontiguousarray(prefixes).view(f"S{prefixes.shape[1]}")[:, 0]
+
+
 def count(prefixes: Rows, length: int) -> Count:
     """The step that counts these prefixes of `length` bits."""
     return Count(AggParam(length - 1, prefixes))

@@ -13,7 +13,7 @@ from poplar.cli.demo import check_against
 from poplar.engine import resources
 from poplar.local import run as local
 from poplar.local.workload import zipf_workload
-from poplar.queries import query
+from poplar.queries import histogram
 from poplar.queries.steps import Hit
 from tests.cli.running import POPLAR, counts, document, on_terminal, poplar, read_until
 
@@ -151,7 +151,7 @@ def test_candidates_go_through_the_same_reader(tmp_path):
 @pytest.mark.parametrize(
     ("module", "limit", "value", "cause"),
     [
-        (query, "MAX_SET", 2, "more than 2 candidates"),
+        (histogram, "MAX_SET", 2, "more than 2 candidates"),
         (settings, "MAX_CANDIDATE_TEXT", 8, "more than 8 characters of candidates"),
     ],
 )

@@ -1,12 +1,13 @@
 import json
+import random
 from dataclasses import asdict, replace
 
 import pytest
 
 from poplar.errors import InputError
-from poplar.local import plan as planning
 from poplar.local.plan import plan
 from poplar.local.timing import Speed
+from poplar.local.workload import expected_holders
 from poplar.privacy.calibration import Privacy
 from poplar.queries.kinds import make_query
 from tests.protocol.parties import HISTOGRAM, Pair
@@ -74,7 +75,9 @@ def test_the_papers_job_has_about_50_000_evaluations_a_report():
 )
 def test_the_plan_foretells_a_real_collection(query):
     figures = plan(query, 500)
-    with Pair.of(query, list(planning._zipf(500, 88).elements())) as pair:
+    source = random.Random(0)
+    strings = [s for n in expected_holders(500) for s in [source.randbytes(11).hex()] * n]
+    with Pair.of(query, strings) as pair:
         pair.finish()
         outcome = pair["leader"].outcome
     assert figures.report_size == sum(part.shape[1] for part in pair.reports[0])

@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import poplar
-from poplar.local import forecast
 from poplar.local import run as local
 from poplar.privacy.calibration import Privacy
 from tests.model import cheats
@@ -37,7 +36,7 @@ def test_any_number_of_bits_gives_a_plain_count_at_the_predicted_cost(data, bits
     result = local.run(job)
     assert (result.counts, result.bits) == (heavy(strings, t), bits)
     if strings:
-        widths = forecast.widths(job.query, job.tally)
+        widths = list(job.query.forecast(job.tally).widths)
         assert [level.candidates for level in result.levels] == widths
         assert result.evaluations == sum(widths) * len(strings)
         assert max(widths) <= job.query.width(len(strings))

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from poplar import DecodeError, Result
-from poplar.queries.query import Query
+from poplar.queries.kinds import make_query
 from poplar.queries.steps import Hit, LevelSummary, Outcome
 from poplar.queries.threshold import Threshold
 
@@ -13,7 +13,7 @@ FAULTS = sorted((Path(__file__).parents[1] / "fuzz/faults/answers").iterdir())
 NOISE = {"epsilon": 1.0, "delta": 1e-9, "noise": "gaussian", "scale": 2.0, "error": 9}
 ORIGIN = {"task": "abc", "batch": 7, "closed": "2026-03-01T12:00:00Z", "dropped": 30}
 OUTCOME = Outcome([Hit("oak", 20)], 100, 1, 18, [LevelSummary(0, 2, 1, 99)])
-QUERY = Query(threshold=Threshold.parse("1%"))
+QUERY = make_query(threshold=Threshold.parse("1%"))
 LOCAL = Result.of(QUERY, OUTCOME, {})
 COLLECTED = replace(LOCAL, **ORIGIN)
 
