@@ -26,8 +26,8 @@ def check(task: Task) -> int:
     for name, url in (("leader", task.leader), ("helper", task.helper)):
         path = links.address(url).path
         # Libraries and proxies rewrite these in different ways, and then miss the server's routes.
-        if "%" in path or {"", ".", ".."} & set(path.split("/")[1:]):
-            raise InputError(f"the path of the {name}'s URL must have no %, //, /. or /..")
+        if set("%[]") & set(path) or {".", ".."} & set(path.split("/")):
+            raise InputError(f"the path of the {name}'s URL must have no %, [, ], /./ or /../")
     if links.address(task.leader) == links.address(task.helper):
         raise InputError("the leader and the helper must have different URLs")
     if task.report_size > dap.MAX_BODY:

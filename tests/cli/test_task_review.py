@@ -95,6 +95,7 @@ def test_a_limit_on_the_size_of_a_batch_is_told():
         ("--candidates set --epsilon 1e-30 --delta 1e-30", "too small"),
         ("--threshold 50 --helper https://L.example:443/", "different URLs"),
         ("--threshold 50 --helper https://h.example/a/../b", "the path of the helper's URL"),
+        ("--threshold 50 --helper https://h.example/[a]", "the path of the helper's URL"),
         ("--threshold 50 --leader https://l.example/%7Ba%7D", "the path of the leader's URL"),
     ],
 )

@@ -2,6 +2,7 @@ import base64
 import select
 import socket
 import ssl
+import sys
 import time
 
 import pytest
@@ -181,3 +182,14 @@ def test_a_proxy_gets_its_password_and_never_the_token(monkeypatch, tmp_path, sc
     assert server.requests[0].headers["Host"] == "leader.test"
     assert "Proxy-Authorization" not in server.requests[0].headers
     assert "mistaken" not in str(caught.value)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="a reset discards the answer on other systems")
+@pytest.mark.parametrize("secure", [False, True])
+def test_a_refusal_is_heard_though_the_connection_closes_during_the_upload(secure):
+    with tls_server("127.0.0.1") if secure else Server() as server:
+        server.body_limit = 1 << 20
+        with pytest.raises(Problem, match="413"):
+            Endpoint("leader", server.url, PEM).request(
+                "POST", "x", bytes(16 << 20), patience=0, limit=0
+            )
