@@ -4,6 +4,9 @@ Neighbouring batches differ in one report voting or abstaining. That moves one c
 each counted level, whichever prefixes and reports a lying aggregator steers the search to, so
 each level has sensitivity 1 and the levels compose adaptively.
 
+The budget is a number of equal units. A count spends one, or under Gaussian noise several, which
+divide its variance. The counts that any one report can move never spend more than there are.
+
 Both aggregators must prune and abort alike. Everything here is therefore exact or correctly
 rounded decimal arithmetic, which no C library and no release of OpenDP can change. OpenDP then
 accounts for the chosen scale before it draws any noise (see `noise.py`).
@@ -11,14 +14,20 @@ accounts for the chosen scale before it draws any noise (see `noise.py`).
 
 from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Context, Decimal, localcontext
 from fractions import Fraction
 from functools import lru_cache
 from math import inf, isqrt, sqrt
-from typing import Any
+from typing import Any, TypeAlias
 
-from poplar.errors import InputError
+import numpy as np
+from numpy.typing import NDArray
+
+from poplar.errors import InputError, PoplarError
+
+# For each count of a level, the units of the budget that it spends.
+Spends: TypeAlias = NDArray[np.int64]
 
 NOISES = ("gaussian", "laplace")
 
@@ -65,7 +74,7 @@ class Privacy:
         """
         if self.noise == "gaussian":
             queries = levels
-            scale = _gaussian_scale(self.epsilon, self.delta, queries)
+            scale = _gaussian_scale(self.epsilon, self.delta, Fraction(queries))
         else:
             queries = levels * max(1, -(-reports // threshold))
             scale = _laplace_scale(self.epsilon, self.delta, queries)
@@ -116,18 +125,41 @@ class Privacy:
 
 @dataclass(frozen=True)
 class Mechanism:
-    """The noise that each aggregator adds to each count, composed over `queries` releases."""
+    """The noise that each aggregator adds to each count, composed over `queries` releases.
+
+    Each of those is one unit of the budget. `scale` is for a count that spends `spend` of them.
+    """
 
     privacy: Privacy
     levels: int
     queries: int
     scale: Fraction
+    spend: int = 1
 
     def __post_init__(self) -> None:
         if self.scale > _GREATEST_SCALE:
             raise InputError(
                 f"epsilon {self.privacy.epsilon:g} is too small: the noise would drown any count"
             )
+
+    def spending(self, spend: int) -> "Mechanism":
+        """The noise for a count that spends so many units."""
+        if spend == self.spend:
+            return self
+        privacy = self.privacy
+        if privacy.noise != "gaussian" or not 1 <= spend <= self.queries:
+            raise PoplarError(f"a count cannot spend {spend} units of this privacy budget")
+        scale = _gaussian_scale(privacy.epsilon, privacy.delta, Fraction(self.queries, spend))
+        return replace(self, scale=scale, spend=spend)
+
+    def limits(self, spends: Spends) -> tuple[list[int], int]:
+        """How far both aggregators' noise can move each of these counts, and their sum."""
+        errors, variance = np.zeros(len(spends), np.int64), Fraction(0)
+        for spend in np.unique(spends).tolist():
+            noise, chosen = self.spending(spend), spends == spend
+            errors[chosen] = noise.error
+            variance += int(chosen.sum()) * noise.scale**2
+        return errors.tolist(), isqrt(int(_SQUARED_TAIL[self.privacy.noise] * variance))
 
     @property
     def deviation(self) -> float:
@@ -175,21 +207,31 @@ def _context(digits: int = 40, rounding: str = ROUND_HALF_EVEN) -> Context:
 
 
 @lru_cache(maxsize=256)
-def _gaussian_scale(epsilon: float, delta: float, levels: int) -> Fraction:
-    """The scale, rounded up to three digits, at which `levels` releases stay in the guarantee.
+def _rho(epsilon: float, delta: float) -> Decimal:
+    """The budget in zCDP that stays in the guarantee.
 
-    Each is 1 / (2 scale^2)-zCDP. Canonne, Kamath and Steinke, "The Discrete Gaussian for
-    Differential Privacy", turn rho-zCDP into (epsilon, delta) at any order a > 1:
+    Canonne, Kamath and Steinke, "The Discrete Gaussian for Differential Privacy", turn rho-zCDP
+    into (epsilon, delta) at any order a > 1:
     epsilon = a rho + ln(1 - 1/a) + (ln(1/delta) - ln a) / (a - 1).
     """
     with localcontext(_context()):
         budget, log_delta = Decimal(epsilon), Decimal(delta).ln()
         orders = (1 + Decimal(step).scaleb(power) for power in range(-3, 14) for step in _STEPS)
-        rho = max((budget - (1 - 1 / a).ln() + (log_delta + a.ln()) / (a - 1)) / a for a in orders)
-        if rho <= 0:
-            return _GREATEST_SCALE + 1
+        return max((budget - (1 - 1 / a).ln() + (log_delta + a.ln()) / (a - 1)) / a for a in orders)
+
+
+@lru_cache(maxsize=1024)
+def _gaussian_scale(epsilon: float, delta: float, releases: Fraction) -> Fraction:
+    """The scale, rounded up to three digits, at which so many releases stay in the guarantee.
+
+    Each is 1 / (2 scale^2)-zCDP.
+    """
+    if (rho := _rho(epsilon, delta)) <= 0:
+        return _GREATEST_SCALE + 1
+    with localcontext(_context()):
+        variance = Decimal(releases.numerator) / releases.denominator / (2 * rho)
         # The margin covers OpenDP's outward rounding when it accounts for this scale.
-        scale = (levels / (2 * rho)).sqrt() * Decimal("1.000001")
+        scale = variance.sqrt() * Decimal("1.000001")
     return max(_LEAST_SCALE, Fraction(_context(3, ROUND_CEILING).plus(scale)))
 
 

@@ -1,14 +1,17 @@
 """One aggregator's noise, accounted for and drawn by OpenDP."""
 
 from collections import deque
+from collections.abc import Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from fractions import Fraction
 from math import inf, isqrt, nextafter
 from typing import Any
 
+import numpy as np
+
 from poplar._extras import require
 from poplar.errors import PoplarError
-from poplar.privacy.calibration import Mechanism, paper_epsilon
+from poplar.privacy.calibration import Mechanism, Spends, paper_epsilon
 
 # An exact sampler's running time depends on what it draws. Draws are made in blocks on another
 # thread, so a reply waits for none, or at worst for whole blocks.
@@ -17,18 +20,57 @@ _MOST_AHEAD = 1 << 20
 
 
 class Noise:
-    """A supply of independent noise values. `ahead` is how many the first level will take."""
+    """Independent noise values, at the scale that each count's spend buys.
 
-    def __init__(self, mechanism: Mechanism, ahead: int = 0) -> None:
+    `ahead` is how many the first level will take. `spends` are all that a count may have, beside
+    one unit. OpenDP confirms each of their scales here, before anything is released.
+    """
+
+    def __init__(self, mechanism: Mechanism, ahead: int = 0, spends: Iterable[int] = ()) -> None:
         self.mechanism = mechanism
-        self._measurement = measurement(mechanism)
+        measurements = {spend: measurement(mechanism.spending(spend)) for spend in (1, *spends)}
         self._sampler = ThreadPoolExecutor(1, thread_name_prefix="poplar-noise")
+        self._supplies = {
+            spend: _Supply(draw, self._sampler, ahead if spend == 1 else 0)
+            for spend, draw in measurements.items()
+        }
+
+    def draw(self, spends: Spends) -> list[int]:
+        """One value for each count of a level. None is ever given out again."""
+        values = np.zeros(len(spends), np.int64)
+        for spend in np.unique(spends).tolist():
+            chosen = np.flatnonzero(spends == spend)
+            values[chosen] = self._supplies[spend].take(len(chosen))
+        drawn: list[int] = values.tolist()
+        return drawn
+
+    def limits(self, spends: Spends) -> tuple[list[int], int]:
+        """How far both aggregators' noise can move each count of a level, and their sum."""
+        return self.mechanism.limits(spends)
+
+    def take(self, count: int) -> list[int]:
+        """That many values, for one unit each."""
+        return self.draw(np.ones(count, np.int64))
+
+    def slack(self, counts: int) -> int:
+        """How far both aggregators' noise can move a sum of that many counts, of one unit each."""
+        return self.mechanism.slack(counts)
+
+    def close(self) -> None:
+        """Stop drawing. From another thread, this also ends a `draw` that is waiting."""
+        self._sampler.shutdown(wait=False, cancel_futures=True)
+
+
+class _Supply:
+    """The values of one scale, drawn ahead."""
+
+    def __init__(self, measurement: Any, sampler: ThreadPoolExecutor, ahead: int) -> None:
+        self._measurement, self._sampler = measurement, sampler
         self._blocks: deque[Future[list[int]]] = deque()
         self._drawn: list[int] = []
         self._order(min(ahead, _MOST_AHEAD) + _BLOCK)
 
     def take(self, count: int) -> list[int]:
-        """That many values, none of which is ever given out again."""
         # A level has at most twice the prefixes of the one before, unless levels are skipped.
         self._order(count + min(2 * count, _MOST_AHEAD) + _BLOCK)
         try:
@@ -38,14 +80,6 @@ class Noise:
             raise PoplarError("the supply of noise was closed") from None
         values, self._drawn = self._drawn[:count], self._drawn[count:]
         return values
-
-    def slack(self, counts: int) -> int:
-        """How far both aggregators' noise can move a sum of that many counts."""
-        return self.mechanism.slack(counts)
-
-    def close(self) -> None:
-        """Stop drawing. From another thread, this also ends a `take` that is waiting."""
-        self._sampler.shutdown(wait=False, cancel_futures=True)
 
     def _order(self, count: int) -> None:
         try:
@@ -68,9 +102,10 @@ def measurement(mechanism: Mechanism) -> Any:
     result: Any
     if privacy.noise == "gaussian":
         result = dp.m.make_gaussian(counts, dp.l2_distance(T="f64"), scale)
-        # zCDP adds up under adaptive composition, so n levels at distance 1 cost what one
-        # release costs at distance sqrt(n).
-        distance = _float_above(Fraction(isqrt(mechanism.queries << 80) + 1, 1 << 40))
+        # zCDP adds up under adaptive composition, so n counts at distance 1 cost what one
+        # release costs at distance sqrt(n). The whole budget pays for queries / spend of these.
+        squared = (mechanism.queries << 80) // mechanism.spend
+        distance = _float_above(Fraction(isqrt(squared) + 1, 1 << 40))
         converted: Any = dp.c.make_zCDP_to_approxDP(result)
         within = converted.map(distance).delta(privacy.epsilon) <= privacy.delta
     else:

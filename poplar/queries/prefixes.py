@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poplar.crypto.aggparam import AggParam
+from poplar.privacy.calibration import Spends
 from poplar.queries.encodings import Rows
 from poplar.queries.steps import Count
 
@@ -51,9 +52,10 @@ def keys(prefixes: Rows) -> NDArray[np.bytes_]:
     return np.ascontiguousarray(prefixes).view(f"S{prefixes.shape[1]}")[:, 0]
 
 
-def count(prefixes: Rows, length: int) -> Count:
-    """The step that counts these prefixes of `length` bits."""
-    return Count(AggParam(length - 1, prefixes))
+def count(prefixes: Rows, length: int, spends: Spends | None = None) -> Count:
+    """The step that counts these prefixes of `length` bits, by default for one unit each."""
+    spends = np.ones(len(prefixes), np.int64) if spends is None else spends
+    return Count(AggParam(length - 1, prefixes), spends)
 
 
 def as_counts(answer: Sequence[int]) -> Counts:

@@ -1,17 +1,22 @@
 """What a search may ask of a batch, and what the two aggregators then know."""
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from poplar.crypto.aggparam import AggParam
+from poplar.privacy.calibration import Spends
 
 
 @dataclass(frozen=True)
 class Count:
-    """Verify the live reports on these prefixes. The answer is one signed count for each."""
+    """Verify the live reports on these prefixes. The answer is one signed count for each.
+
+    Under noise, each count `spends` so many units of the privacy budget: more units, less noise.
+    """
 
     param: AggParam
+    spends: Spends = field(compare=False, repr=False)
 
 
 @dataclass(frozen=True)
