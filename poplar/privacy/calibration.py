@@ -13,21 +13,15 @@ accounts for the chosen scale before it draws any noise (see `noise.py`).
 """
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Context, Decimal, localcontext
 from fractions import Fraction
 from functools import lru_cache
 from math import inf, isqrt, sqrt
-from typing import Any, TypeAlias
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
 from poplar.errors import InputError, PoplarError
-
-# For each count of a level, the units of the budget that it spends.
-Spends: TypeAlias = NDArray[np.int64]
 
 NOISES = ("gaussian", "laplace")
 
@@ -152,15 +146,6 @@ class Mechanism:
         scale = _gaussian_scale(privacy.epsilon, privacy.delta, Fraction(self.queries, spend))
         return replace(self, scale=scale, spend=spend)
 
-    def limits(self, spends: Spends) -> tuple[list[int], int]:
-        """How far both aggregators' noise can move each of these counts, and their sum."""
-        errors, variance = np.zeros(len(spends), np.int64), Fraction(0)
-        for spend in np.unique(spends).tolist():
-            noise, chosen = self.spending(spend), spends == spend
-            errors[chosen] = noise.error
-            variance += int(chosen.sum()) * noise.scale**2
-        return errors.tolist(), isqrt(int(_SQUARED_TAIL[self.privacy.noise] * variance))
-
     @property
     def deviation(self) -> float:
         """The standard deviation of one aggregator's noise, or just above it. For display."""
@@ -173,7 +158,12 @@ class Mechanism:
 
     def slack(self, counts: int) -> int:
         """How far both aggregators' noise can move a sum of that many counts."""
-        return isqrt(int(_SQUARED_TAIL[self.privacy.noise] * counts * self.scale**2))
+        return self.mixed_slack({self.spend: counts})
+
+    def mixed_slack(self, counts: Mapping[int, int]) -> int:
+        """The same for a sum with so many counts of each spend."""
+        variance = sum(n * self.spending(spend).scale ** 2 for spend, n in counts.items())
+        return isqrt(int(_SQUARED_TAIL[self.privacy.noise] * variance))
 
     def band(self, threshold: int) -> tuple[int, int]:
         """No string with fewer votes than the first is found, and all with the second are."""

@@ -1,17 +1,21 @@
 """One aggregator's noise, accounted for and drawn by OpenDP."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from fractions import Fraction
 from math import inf, isqrt, nextafter
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from poplar._extras import require
 from poplar.errors import PoplarError
-from poplar.privacy.calibration import Mechanism, Spends, paper_epsilon
+from poplar.privacy.calibration import Mechanism, paper_epsilon
+
+# For each count of a level, the units of the budget that it spends.
+Spends: TypeAlias = NDArray[np.int64]
 
 # An exact sampler's running time depends on what it draws. Draws are made in blocks on another
 # thread, so a reply waits for none, or at worst for whole blocks.
@@ -46,7 +50,9 @@ class Noise:
 
     def limits(self, spends: Spends) -> tuple[list[int], int]:
         """How far both aggregators' noise can move each count of a level, and their sum."""
-        return self.mechanism.limits(spends)
+        counts = Counter(each := spends.tolist())
+        errors = {spend: self.mechanism.spending(spend).error for spend in counts}
+        return [errors[spend] for spend in each], self.mechanism.mixed_slack(counts)
 
     def take(self, count: int) -> list[int]:
         """That many values, for one unit each."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poplar.crypto.aggparam import AggParam
-from poplar.privacy.calibration import Spends
+from poplar.privacy.noise import Spends
 from poplar.queries.encodings import Rows
 from poplar.queries.steps import Count
 

@@ -10,19 +10,17 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from poplar.crypto.scheme import Scheme
 from poplar.errors import InputError
 from poplar.privacy.calibration import Mechanism, Privacy
+from poplar.privacy.noise import Noise
 from poplar.queries.cost import Forecast, Trial
 from poplar.queries.encodings import ENCODINGS, Encoding, Rows
 from poplar.queries.prefixes import Counts
 from poplar.queries.steps import Search
 from poplar.queries.threshold import Threshold
-
-if TYPE_CHECKING:
-    from poplar.privacy.noise import Noise
 
 MAX_BYTES = 4 << 20
 MAX_STRIDE = 8
@@ -130,12 +128,10 @@ class Query(ABC):
     def mechanism(self, reports: int) -> Mechanism | None:
         """The noise for a batch of this size, if there is any."""
 
-    def noise(self, reports: int) -> "Noise | None":
+    def noise(self, reports: int) -> Noise | None:
         """A fresh supply of one aggregator's noise, which the caller closes."""
         if (mechanism := self.mechanism(reports)) is None:
             return None
-        from poplar.privacy.noise import Noise
-
         return Noise(mechanism, len(self.candidates or ()) or 1 << self.stride)
 
     def lowest_threshold(self, reports: int) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from poplar.crypto.aggparam import AggParam
-from poplar.privacy.calibration import Spends
+from poplar.privacy.noise import Spends
 
 
 @dataclass(frozen=True)
