@@ -8,6 +8,7 @@ _MODULES = {
     "net": ("aiohttp", "cryptography", "pyhpke", "prometheus_client"),
     "dp": ("opendp",),
     "cluster": ("ray",),
+    "arrow": ("pyarrow",),
 }
 
 

@@ -1,9 +1,7 @@
 """Wording for the terminal: other people's strings made harmless, and figures made readable."""
 
 import sys
-import unicodedata
 
-_LISTED = 30
 _SIZE_UNITS = ("kB", "MB", "GB", "TB", "PB")
 
 
@@ -27,17 +25,6 @@ def shorten(text: str, limit: int) -> str:
         return visible(text)
     tail = limit // 4
     return f"{visible(text[: limit - tail - 1])}…{visible(text[len(text) - tail :])}"
-
-
-def fold(name: str) -> str:
-    """A column name without what people vary: case, spaces, hyphens and underscores."""
-    return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if c not in " \t_-")
-
-
-def listing(names: list[str]) -> str:
-    """Column names for a hint."""
-    shown = ", ".join(f"'{shorten(name, 40)}'" for name in names[:_LISTED])
-    return shown + (f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else "")
 
 
 def note(message: str) -> None:

@@ -33,9 +33,9 @@ def _delimiter(text: str) -> str:
 
 def _layout_options(flag: str) -> dict[str, tuple[str, dict[str, Any]]]:
     options: dict[str, dict[str, Any]] = {
-        "column": {"metavar": "NAME", "help": "The column of a table, or the field of JSON Lines."},
+        "column": {"metavar": "NAME", "help": "The column of a table, or the field of JSON."},
         "format": {
-            "type": click.Choice(["lines", "csv", "tsv", "jsonl"]),
+            "type": click.Choice(["lines", "csv", "tsv", "jsonl", "json"]),
             "help": "How the file is laid out.  [default: detected]",
         },
         "charset": {
@@ -53,6 +53,17 @@ def _layout_options(flag: str) -> dict[str, tuple[str, dict[str, Any]]]:
             "metavar": "N",
             "help": "The line of a table's header; 0 for none, with columns 1, 2, ...",
         },
+        "skip_lines": {
+            "type": whole(0, 10**9),
+            "metavar": "N",
+            "default": 0,
+            "help": "Leave out the first N lines.",
+        },
+        "max_fields": {
+            "type": whole(1, 10**6),
+            "metavar": "N",
+            "help": "Split a table's rows into N fields at most; the last takes the rest.",
+        },
         "no_quotes": {"is_flag": True, "help": "Take quotes in a table as plain characters."},
         "keep_spaces": {"is_flag": True, "help": "Keep the spaces around each value."},
     }
@@ -60,7 +71,15 @@ def _layout_options(flag: str) -> dict[str, tuple[str, dict[str, Any]]]:
 
 
 file_argument: Decorator = click.argument("file", type=_INPUT)
-input_options = group("layout", Layout, **_layout_options("--"))
+input_options = group(
+    "layout",
+    Layout,
+    **_layout_options("--"),
+    count=(
+        "--count",
+        {"metavar": "COLUMN", "help": "The column that says how many clients each row stands for."},
+    ),
+)
 
 
 def candidates_options(*, required: bool) -> Decorator:
@@ -72,7 +91,7 @@ def candidates_options(*, required: bool) -> Decorator:
     }
     twins["column"][1].update(
         hidden=False,
-        help="The candidates' column. Every option for reading a file has such a twin: "
+        help="The candidates' column. The options for a file's layout have such twins: "
         "--candidates-format, --candidates-charset and so on.",
     )
     path = {

@@ -1,6 +1,5 @@
-"""From a user's file or pipe to lines of text that can be read more than once."""
+"""From a user's file or pipe to unpacked bytes that can be read more than once."""
 
-import codecs
 import gzip
 import io
 import os
@@ -9,53 +8,22 @@ import sys
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+from poplar.cli.input.signatures import EXPORT_IT, PIPE_IT
 from poplar.cli.text import note
 from poplar.errors import InputError
 
-# Room for the longest string, 4 MiB, in hex and beside other columns.
-MAX_LINE = 16 << 20
-# The separators in one row or JSON line. Parsed, tiny fields take some 30 times their size.
-MAX_PARTS = 1 << 20
 # Past UNPACKED_FREELY bytes, a compressed file may not have grown more than MAX_RATIO times.
 UNPACKED_FREELY = 256 << 20
 MAX_RATIO = 100
-# Stands for bytes that the charset cannot decode. They matter only if they lie in a value.
-UNDECODABLE = "\udcff"
 
 _BLOCK = 1 << 20
 _SPOOL_IN_MEMORY = 32 << 20
-_HANDLER = "poplar-undecodable"
 _DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile)
-# UTF-32 comes first, as its little-endian mark begins with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_PIPE_IT = "unpack it, or pipe it in and give - as the file"
-_EXPORT_IT = "export it as CSV"
-# Offset, signature, what the file is, and the remedy.
-_NOT_TEXT = (
-    (0, b"\xfd7zXZ\0", "compressed with xz", _PIPE_IT),
-    (0, b"\x28\xb5\x2f\xfd", "compressed with zstd", _PIPE_IT),
-    (4, b"1AY&SY", "compressed with bzip2", _PIPE_IT),
-    (0, b"\x1f\x8b\x08", "compressed twice", _PIPE_IT),
-    (0, b"PK\x03\x04", "compressed twice", _PIPE_IT),
-    (257, b"ustar\x0000", "a tar archive", _PIPE_IT),
-    (257, b"ustar  \0", "a tar archive", _PIPE_IT),
-    (0, b"PAR1\x15", "a Parquet file", _EXPORT_IT),
-    (0, b"SQLite format 3\0", "an SQLite database", _EXPORT_IT),
-    (0, b"\xd0\xcf\x11\xe0", "an Office document", _EXPORT_IT),
-)
-
-codecs.register_error(_HANDLER, lambda error: (UNDECODABLE, getattr(error, "end", 0)))
 
 
 class _Snapshot(io.RawIOBase):
@@ -99,10 +67,10 @@ class _Snapshot(io.RawIOBase):
         return True
 
 
-class TextFile:
-    """A file's text. `name` is for messages, and `suffix` is that of the unpacked file."""
+class File:
+    """`name` is for messages. `suffix` and the bytes at the `start` are the unpacked file's."""
 
-    def __init__(self, name: str, raw: _Snapshot, charset: str | None) -> None:
+    def __init__(self, name: str, raw: _Snapshot) -> None:
         self.name = name
         self._raw = raw
         self._member: zipfile.ZipInfo | None = None
@@ -120,28 +88,10 @@ class TextFile:
         except UnicodeDecodeError:
             raise InputError(f"{name} is damaged: a name in the archive is not UTF-8") from None
         except NotImplementedError as error:
-            raise InputError(f"{name}: {error}; {_PIPE_IT}") from None
+            raise InputError(f"{name}: {error}; {PIPE_IT}") from None
         self.suffix = PurePosixPath(inner).suffix
-        with self._bytes() as stream:
-            head = stream.read(1 << 16)
-        for offset, signature, what, remedy in _NOT_TEXT:
-            if head.startswith(signature, offset):
-                raise InputError(f"{name} is {what}: {remedy}")
-        self.charset = self._choose_charset(head, charset)
-
-    def lines(self) -> Generator[str, None, None]:
-        """The lines from the first, one reading at a time. Every line end has become "\\n"."""
-        with self._bytes() as stream:
-            text = io.TextIOWrapper(stream, self.charset, _HANDLER)
-            number = 0
-            try:
-                while line := text.readline(MAX_LINE + 1):
-                    number += 1
-                    if len(line) > MAX_LINE and not line.endswith("\n"):
-                        raise self.error(number, f"longer than {MAX_LINE:,} characters")
-                    yield line
-            finally:
-                text.detach()
+        with self.open() as stream:
+            self.start = stream.read(1 << 16)
 
     @property
     def size(self) -> int:
@@ -153,17 +103,12 @@ class TextFile:
         """How much of them the current reading has passed."""
         return self._raw.tell() / self.size if self.size else 0.0
 
-    def error(self, line: int, cause: str) -> InputError:
-        return InputError(f"{self.name}, line {line}: {cause}")
-
-    def charset_advice(self, flag: str) -> str:
-        return (
-            f"not valid {self.charset.removesuffix('-sig')}: name the file's code page with "
-            f"{flag}charset, such as cp1252 (Western Windows), cp1251 or gbk"
-        )
+    def error(self, place: str, cause: str) -> InputError:
+        return InputError(f"{self.name}, {place}: {cause}")
 
     @contextmanager
-    def _bytes(self) -> Iterator[IO[bytes]]:
+    def open(self) -> Iterator[IO[bytes]]:
+        """The bytes from the first, one reading at a time."""
         self._raw.seek(0)
         buffered = io.BufferedReader(self._raw, 1 << 16)
         try:
@@ -189,7 +134,7 @@ class TextFile:
             ]
         names = [member.filename for member in members]
         if "[Content_Types].xml" in names or "mimetype" in names:
-            raise InputError(f"{self.name} is a workbook or an Office document: {_EXPORT_IT}")
+            raise InputError(f"{self.name} is a workbook or an Office document: {EXPORT_IT}")
         if not members:
             raise InputError(f"{self.name} is an empty archive")
         if len(members) > 1:
@@ -198,43 +143,27 @@ class TextFile:
                 "choose one with unzip -p ARCHIVE NAME, pipe it in and give - as the file"
             )
         if members[0].flag_bits & 1:
-            raise InputError(f"{self.name} is encrypted: {_PIPE_IT}")
+            raise InputError(f"{self.name} is encrypted: {PIPE_IT}")
         # The zipfile module bounds the memory of one read for these two methods only.
         if members[0].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise InputError(f"{self.name} is not compressed with Deflate: {_PIPE_IT}")
+            raise InputError(f"{self.name} is not compressed with Deflate: {PIPE_IT}")
         return members[0]
 
     def _check_unpacked_size(self) -> None:
         """A pass of its own: it runs at the speed of zlib, where one over lines would not."""
         unpacked = 0
-        with self._bytes() as stream:
+        with self.open() as stream:
             while block := stream.read(_BLOCK):
                 unpacked += len(block)
                 if unpacked > max(UNPACKED_FREELY, MAX_RATIO * self._raw.tell()):
                     raise InputError(
                         f"{self.name} unpacks to over {UNPACKED_FREELY >> 20} MiB and over "
-                        f"{MAX_RATIO} times its size; if that is right, {_PIPE_IT}"
+                        f"{MAX_RATIO} times its size; if that is right, {PIPE_IT}"
                     )
-
-    def _choose_charset(self, head: bytes, given: str | None) -> str:
-        for mark, charset in _MARKS.items():
-            if head.startswith(mark):
-                return charset
-        if given and codecs.lookup(given).name not in ("utf-16", "utf-32"):
-            return given
-        # Without a mark, the line ends show UTF-16 and its byte order.
-        if not given or codecs.lookup(given).name == "utf-16":
-            units = [head[i : i + 2] for i in range(0, len(head), 2)]
-            for charset in ("utf-16-le", "utf-16-be"):
-                ends = units.count("\n".encode(charset)) + units.count("\r".encode(charset))
-                if len(head) % 2 == 0 and ends > 0.9 * (head.count(b"\n") + head.count(b"\r")):
-                    note(f"{self.name}: no byte-order mark; read as {charset}")
-                    return charset
-        return f"{codecs.lookup(given).name}-le" if given else "utf-8"
 
 
 @contextmanager
-def open_text(path: str, charset: str | None) -> Iterator[TextFile]:
+def open_file(path: str) -> Iterator[File]:
     """Open a file, or standard input for "-"."""
     with ExitStack() as stack:
         if path == "-":
@@ -255,4 +184,4 @@ def open_text(path: str, charset: str | None) -> Iterator[TextFile]:
         else:
             spool = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY))
             raw = _Snapshot(spool, 0, file)
-        yield TextFile(name, raw, charset)
+        yield File(name, raw)

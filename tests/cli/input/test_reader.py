@@ -13,6 +13,7 @@ from poplar.cli.input import unpack
 from poplar.cli.input.layout import Layout
 from poplar.cli.input.reader import open_values
 from poplar.errors import InputError
+from tests.cli.input.reading import read_path
 
 VALUES = ["007", "NA", "café, crème", "007"]
 LINES = "".join(f"{value}\n" for value in VALUES)
@@ -29,29 +30,6 @@ def zipped(members, method=zipfile.ZIP_DEFLATED):
         for name, data in members.items():
             archive.writestr(name, data)
     return buffer.getvalue()
-
-
-def read_path(path, **layout):
-    with open_values(str(path), Layout(**layout)) as source:
-        count = source.check(lambda value: None).count
-        values = list(source)
-    assert len(values) == count
-    return values
-
-
-@pytest.fixture
-def read(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def read(data, name="data", **layout):
-        data = data.encode() if isinstance(data, str) else data
-        if name == "-":
-            monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(data)))
-        else:
-            (tmp_path / name).write_bytes(data)
-        return read_path(name, **layout)
-
-    return read
 
 
 SAVED_AS = {

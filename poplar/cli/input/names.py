@@ -1,0 +1,44 @@
+"""Columns' names: how a user's spelling finds one, and how a hint offers them."""
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from poplar.cli.input.layout import Layout
+from poplar.cli.text import visible
+
+_LISTED = 30
+_LONGEST_LISTED = 300
+
+
+def fold(name: str) -> str:
+    """A name without what people vary: case, spaces, hyphens and underscores."""
+    words = unicodedata.normalize("NFKC", name).casefold().split()
+    return "".join(words).replace("_", "").replace("-", "")
+
+
+def find(wanted: str, names: Sequence[str]) -> list[int]:
+    """The indexes of the best matches: the name as it is, as a hint shows it, or folded."""
+    for spell in (str, visible, fold):
+        spelling = spell(wanted)
+        if found := [index for index, name in enumerate(names) if spell(name) == spelling]:
+            return found
+    return []
+
+
+def listing(names: Iterable[str]) -> str:
+    """A name is shown whole or not at all, since a shortened one would not work."""
+    distinct = [name for name in dict.fromkeys(names) if name]
+    shown = [name for name in distinct if len(name) <= _LONGEST_LISTED][:_LISTED]
+    more = f" and {len(distinct) - len(shown):,} more" if len(distinct) > len(shown) else ""
+    return ", ".join(f"'{visible(name)}'" for name in shown) + more
+
+
+def choose(names: Iterable[str], flag: str) -> str:
+    return f"choose one of {listing(names)} with {flag}"
+
+
+def or_whole_lines(layout: Layout) -> str:
+    """The end of a hint. Whole lines are no way out for a user who has named a column."""
+    if layout.column or layout.count is not None:
+        return ""
+    return f", or take whole lines with {layout.flag}format lines"

@@ -1,0 +1,144 @@
+"""The wanted fields of JSON records, as text."""
+
+import json
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import islice
+from typing import Any
+
+from poplar.cli.input import names
+from poplar.cli.input.jsontext import Records
+from poplar.cli.input.layout import Column, Layout
+from poplar.cli.input.reading import Reading
+from poplar.cli.input.textfile import HEAD_LINES, UNDECODABLE, TextFile
+from poplar.errors import InputError
+
+_ABSENT = object()
+# A hint looks at this many of a record's fields, and at this many levels of objects.
+_HINT_FIELDS, _HINT_DEPTH = 200, 16
+
+
+def read(file: TextFile, records: Records, layout: Layout) -> Reading:
+    """A field that is null or missing is empty. One that no record has is an error."""
+    columns = layout.columns
+    found = False
+    offered: dict[str, None] = {}
+    with closing(records):
+        for number, (place, record) in enumerate(records):
+            try:
+                if not isinstance(record, dict):
+                    cells = [_plain_value(record, layout)]
+                elif not columns:
+                    raise InputError(f"a JSON object{_hint(file, record, '', layout)}")
+                elif (value := _field(record, columns[0].name)) is _ABSENT:
+                    cells = [""]
+                    if not found and (number < HEAD_LINES or not offered):
+                        offered |= dict.fromkeys(_usable(record) or [""])
+                else:
+                    found = True
+                    cells = [_cell(file, record, value, columns[0], layout)]
+                    if cells[0]:
+                        cells += (_required(file, record, other, layout) for other in columns[1:])
+            except InputError as error:
+                raise InputError(f"{file.name}, {place}: {error}") from None
+            yield place, cells
+    if offered and not found:
+        flag, name = columns[0]
+        raise InputError(f"{file.name} has no field '{name}'{_choice(file, list(offered), flag)}")
+
+
+def _plain_value(record: Any, layout: Layout) -> str:
+    if isinstance(record, list):
+        raise InputError("a JSON list, where an object or a string belongs")
+    if record is not None and (name := layout.column or layout.count) is not None:
+        raise InputError(f"not a JSON object, so it has no field '{name}'")
+    return _text(record)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return "" if value is None else str(value)
+
+
+def _required(file: TextFile, record: dict[str, Any], column: Column, layout: Layout) -> str:
+    if (value := _field(record, column.name)) is _ABSENT:
+        choice = _choice(file, _usable(record), column.flag)
+        raise InputError(f"there is no field '{column.name}'{choice}")
+    return _cell(file, record, value, column, layout)
+
+
+def _cell(
+    file: TextFile, record: dict[str, Any], value: Any, column: Column, layout: Layout
+) -> str:
+    if not isinstance(value, list | dict):
+        return _text(value)
+    kind = "a list" if isinstance(value, list) else "an object"
+    raise InputError(
+        f"'{column.name}' holds {kind}, not one string{_hint(file, record, column.name, layout)}"
+    )
+
+
+def _field(record: Any, name: str) -> Any:
+    """The field of that name, or at the end of a path. A key on the path may itself hold dots."""
+    if not isinstance(record, dict):
+        return _ABSENT
+    if (value := _member(record, name)) is not _ABSENT:
+        return value
+    for dot in (index for index, character in enumerate(name) if character == "."):
+        if (value := _field(_member(record, name[:dot]), name[dot + 1 :])) is not _ABSENT:
+            return value
+    return _ABSENT
+
+
+def _member(record: dict[str, Any], name: str) -> Any:
+    if name in record:
+        return record[name]
+    keys = list(record)
+    found = [keys[index] for index in names.find(name, keys)]
+    if len(found) > 1:
+        raise InputError(
+            f"the fields {names.listing(found)} all match '{name}': give the exact name"
+        )
+    return record[found[0]] if found else _ABSENT
+
+
+def _leaves(value: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    if isinstance(value, dict) and len(keys) < _HINT_DEPTH:
+        for key, inner in value.items():
+            yield from _leaves(inner, (*keys, key))
+    else:
+        yield keys, value
+
+
+def _usable(record: dict[str, Any]) -> list[str]:
+    """The paths that lead to a plain value. Each is tried, so that a hint offers no other."""
+    usable = []
+    for keys, value in islice(_leaves(record), _HINT_FIELDS):
+        path = ".".join(keys)
+        try:
+            if path and not isinstance(value, list | dict) and _field(record, path) is value:
+                usable.append(path)
+        except InputError:
+            continue
+    return usable
+
+
+def _choice(file: TextFile, paths: list[str], flag: str) -> str:
+    if any(UNDECODABLE in path for path in paths):
+        return f", and a field's name is {file.undecodable}"
+    return f": {names.choose(paths, flag)}" if any(paths) else ""
+
+
+def _hint(file: TextFile, record: dict[str, Any], near: str, layout: Layout) -> str:
+    """The fields to choose from: those under `near`, if it has any."""
+    paths = _usable(record)
+    inner = [path for path in paths if names.fold(path).startswith(f"{names.fold(near)}.")]
+    flag = layout.flag + ("count" if near == layout.count else "column")
+    if hint := _choice(file, (near and inner) or paths, flag):
+        hint += names.or_whole_lines(layout) if layout.format == "jsonl" else ""
+    for keys, value in islice(_leaves(record), _HINT_FIELDS):
+        if isinstance(value, list) and value and (not paths or isinstance(value[0], dict)):
+            path = "".join(f".{key if key.isidentifier() else json.dumps(key)}" for key in keys)
+            return f"{hint}; if the list's items are the clients, pipe in jq -c '{path}[]'"
+    return hint
