@@ -80,9 +80,6 @@ class Task:
             f"{name}={struct.pack('>d', value).hex() if isinstance(value, float) else value}\n"
             for name, value in sorted(parameters.items())
         )
-        vdaf = self.scheme.bits.to_bytes(2)
-        if self.scheme.payload_size:
-            vdaf += self.scheme.payload_size.to_bytes(4)
         return dap.encode_configuration(
             info=_LABEL + self.commitment + hashlib.sha256(lines.encode()).digest(),
             leader=self.leader,
@@ -90,7 +87,7 @@ class Task:
             time_precision=self.time_precision,
             min_batch=self.min_batch,
             vdaf_type=self.scheme.vdaf_id,
-            vdaf_configuration=vdaf,
+            vdaf_configuration=self.query.vdaf_configuration,
         )
 
     @cached_property
@@ -130,8 +127,4 @@ class CollectorConfig:
 
 def commit(verify_key: bytes, query: Query) -> bytes:
     """Rule 8: through this, the task ID commits to the verify key, which no client learns."""
-    mac = hmac.new(verify_key, _LABEL + b" commitment", "sha256")
-    for candidate in query.candidates or ():
-        data = candidate.encode()
-        mac.update(len(data).to_bytes(4) + data)
-    return mac.digest()
+    return hmac.digest(verify_key, _LABEL + b" commitment" + query.committed(), "sha256")
