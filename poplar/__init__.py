@@ -5,7 +5,7 @@ The public interface is the names below and the modules `field`, `idpf`, `dpf`, 
 """
 
 from importlib import import_module
-from importlib.util import find_spec
+from importlib.machinery import PathFinder
 from typing import TYPE_CHECKING
 
 from poplar.errors import DecodeError, InputError, PoplarError, ProtocolError, VerificationError
@@ -34,7 +34,7 @@ __all__ = [
 ]
 
 # Python prefers the current folder, so a checkout hides the Poplar that was installed from it.
-if find_spec("poplar.crypto._native") is None:
+if PathFinder.find_spec("_native", [f"{__path__[0]}/crypto"]) is None:
     raise ImportError(
         f"{__path__[0]} is source code without the compiled core: run Python from another folder "
         "to use an installed Poplar, or run `pip install --editable .` in the checkout"
