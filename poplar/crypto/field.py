@@ -42,10 +42,6 @@ class Field(Enum):
         """The bytes in one element."""
         return 8 if self is Field.FIELD64 else 32
 
-    @property
-    def _limbs(self) -> tuple[int, ...]:
-        return () if self is Field.FIELD64 else (4,)
-
     def array(self, values: Any) -> Elements:
         """The elements congruent to an integer, or to nested lists of integers."""
         try:
@@ -58,7 +54,7 @@ class Field(Enum):
         if numbers.ndim > _MAX_AXES or not all(isinstance(n, int | np.integer) for n in flat):
             raise InputError("values must be integers, in lists of equal length")
         data = b"".join((int(n) % self.modulus).to_bytes(self.encoded_size, "little") for n in flat)
-        return self.decode(data).reshape(numbers.shape + self._limbs)
+        return self.decode(data).reshape(numbers.shape + _limbs(self))
 
     def ints(self, elements: Elements) -> Any:
         """Elements as an integer or nested lists of integers, each below the modulus."""
@@ -71,7 +67,7 @@ class Field(Enum):
     def zeros(self, *shape: int) -> Elements:
         integer(len(shape), 0, _MAX_AXES, "the number of axes")
         shape = tuple(integer(length, 0, MAX_BYTES, "the length of an axis") for length in shape)
-        return zeros(shape + self._limbs, np.uint64)
+        return zeros(shape + _limbs(self), np.uint64)
 
     def random(self, *shape: int) -> Elements:
         """Uniform elements, expanded from a seed that the operating system draws."""
@@ -83,7 +79,7 @@ class Field(Enum):
 
     def share(self, elements: Elements) -> tuple[Elements, Elements]:
         """Two random arrays that add up to `elements`."""
-        mask = self.random(*self._shape(checked(self, elements)))
+        mask = self.random(*_shape(self, checked(self, elements)))
         return self.sub(elements, mask), mask
 
     def add(self, a: Elements, b: Elements) -> Elements:
@@ -117,10 +113,7 @@ class Field(Enum):
             raise DecodeError(f"{len(data)} bytes are no whole number of {self.name} elements")
         if not lib.poplar_field_valid(self.encoded_size, ptr(data), count):
             raise DecodeError(f"a {self.name} element is at or above the modulus")
-        return np.frombuffer(data, np.uint64).reshape((count, *self._limbs)).copy()
-
-    def _shape(self, elements: Elements) -> tuple[int, ...]:
-        return elements.shape[: elements.ndim - len(self._limbs)]
+        return np.frombuffer(data, np.uint64).reshape((count, *_limbs(self))).copy()
 
     def _combine(self, operation: Any, a: Elements, b: Elements) -> Elements:
         a, b = checked(self, a), checked(self, b)
@@ -132,6 +125,15 @@ class Field(Enum):
         a, b = (np.asarray(np.broadcast_to(operand, shape), order="C") for operand in (a, b))
         operation(self.encoded_size, ptr(a), ptr(b), out.nbytes // self.encoded_size, ptr(out))
         return out
+
+
+def _limbs(field: Field) -> tuple[int, ...]:
+    """The axes that one element takes."""
+    return () if field is Field.FIELD64 else (4,)
+
+
+def _shape(field: Field, elements: Elements) -> tuple[int, ...]:
+    return elements.shape[: elements.ndim - len(_limbs(field))]
 
 
 def checked(
@@ -147,11 +149,11 @@ def checked(
     instance(field, Field, "field")
     if not isinstance(elements, np.ndarray | np.generic) or elements.dtype != np.uint64:
         raise InputError(f"{name} must be a NumPy array of uint64: see {field.name}.array()")
-    if elements.nbytes > MAX_BYTES or len(field._shape(elements)) > _MAX_AXES:
+    if elements.nbytes > MAX_BYTES or len(_shape(field, elements)) > _MAX_AXES:
         raise InputError(f"{name} is over 4 GiB, or has more than {_MAX_AXES} axes")
     elements = np.asarray(elements, order="C")
-    actual = field._shape(elements)
-    if actual + field._limbs != elements.shape:
+    actual = _shape(field, elements)
+    if actual + _limbs(field) != elements.shape:
         raise InputError(f"{name} must have a last axis of 4 limbs, to be in {field.name}")
     if shape is not None and (
         len(shape) != len(actual)

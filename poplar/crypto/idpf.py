@@ -22,15 +22,16 @@ __all__ = ["Idpf", "State"]
 class State:
     """One aggregator's place in the tree, from `Idpf.root` or `Idpf.eval_next`.
 
-    It never changes, so one state serves both children. `level` is -1 at the root.
+    It never changes, so one state serves both children. `level` is -1 at the root. The other
+    members are secret or internal, and may change.
     """
 
     level: int
-    _idpf: "Idpf" = field(repr=False)
-    _params: point.Params = field(repr=False)
-    _agg_id: int = field(repr=False)
-    _public_share: bytes = field(repr=False)
-    _node: bytes = field(repr=False)
+    idpf: "Idpf" = field(repr=False)
+    params: point.Params = field(repr=False)
+    agg_id: int = field(repr=False)
+    public_share: bytes = field(repr=False)
+    node: bytes = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -85,16 +86,16 @@ class Idpf:
 
     def eval_next(self, state: State, bit: int) -> tuple[State, Elements]:
         """The paper's EvalNext: the state at a child, and this aggregator's share of its value."""
-        if instance(state, State, "state")._idpf != self:
+        if instance(state, State, "state").idpf != self:
             raise InputError("the state belongs to an IDPF of another size")
         if state.level == self.bits - 1:
             raise InputError("the state is at a leaf, which has no children")
         level, bit = integer(state.level + 1, 0, self.bits - 1, "level"), integer(bit, 0, 1, "bit")
-        node = np.frombuffer(state._node, np.uint8).copy()
+        node = np.frombuffer(state.node, np.uint8).copy()
         value = self.field(level).zeros(self.value_length)
-        where = state._agg_id, ptr(state._public_share), level, bit
-        state._params.call(lib.poplar_idpf_eval_next, *where, ptr(node), ptr(value))
-        return replace(state, level=level, _node=node.tobytes()), value
+        where = state.agg_id, ptr(state.public_share), level, bit
+        state.params.call(lib.poplar_idpf_eval_next, *where, ptr(node), ptr(value))
+        return replace(state, level=level, node=node.tobytes()), value
 
     def eval_prefix(
         self,
@@ -125,6 +126,6 @@ class Idpf:
         level = integer(level, 0, self.bits - 1, "level")
         joined, count = point.points(prefixes, level + 1, "prefixes")
         values = self.field(level).zeros(count, self.value_length)
-        mine = root._agg_id, ptr(root._public_share), ptr(root._node)
-        root._params.call(lib.poplar_idpf_eval, *mine, level, ptr(joined), count, ptr(values))
+        mine = root.agg_id, ptr(root.public_share), ptr(root.node)
+        root.params.call(lib.poplar_idpf_eval, *mine, level, ptr(joined), count, ptr(values))
         return values

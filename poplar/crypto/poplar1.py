@@ -19,10 +19,10 @@ from poplar.errors import DecodeError, InputError, ProtocolError, VerificationEr
 class VerifyState:
     """An aggregator's secret state between two rounds. Opaque."""
 
-    _codec: Codec = field(repr=False)
-    _agg_id: int = field(repr=False)
-    _correlation: bytes | None = field(repr=False)  # None after round one.
-    _out_share: bytes = field(repr=False)
+    codec: Codec = field(repr=False)
+    agg_id: int = field(repr=False)
+    correlation: bytes | None = field(repr=False)  # None after round one.
+    out_share: bytes = field(repr=False)
 
 
 def decode_report(
@@ -147,12 +147,12 @@ class Poplar1:
         state = verify_state
         if not isinstance(state, VerifyState):
             raise InputError("verify_state must come from verify_init or verify_next")
-        if state._correlation is None:
+        if state.correlation is None:
             exact(verifier_message, 0, "the second-round message", DecodeError)
-            return state._out_share
-        message = state._codec.check(verifier_message, 3, "the first-round message")
-        share = state._codec.second_round(state._agg_id, message, state._correlation)
-        return replace(state, _correlation=None), share
+            return state.out_share
+        message = state.codec.check(verifier_message, 3, "the first-round message")
+        share = state.codec.second_round(state.agg_id, message, state.correlation)
+        return replace(state, correlation=None), share
 
     def agg_init(self, agg_param: AggParam) -> bytes:
         return bytes(self._scheme.codec(agg_param).size * width(agg_param))

@@ -189,14 +189,9 @@ class LocalBatch:
         self._require_idle()
         require_order(param)
         challenge = None if seed is None else self._kernel.challenge(param, seed)
-        walk = self._sweeper.walk_to(param)
         live = self._start()
         with self._working():
-            if challenge is None:
-                swept = self._sweeper.sweep(Mode.SKETCH, param, walk, live)
-            else:
-                swept = self._sweeper.sweep_with(Mode.SKETCH, param, walk, live, challenge)
-            total, first, correlations = swept
+            total, first, correlations = self._sweeper.sweep(Mode.SKETCH, param, live, challenge)
             level = _Level(param, codec, seed is not None, total, first.tobytes(), correlations)
             self._last, self._level = param, level
             return level.first
@@ -253,8 +248,7 @@ class LocalBatch:
                 # Output shares are never stored: the few that failed are computed again.
                 chosen = np.zeros_like(self.live)
                 chosen[failed] = True
-                walk = self._sweeper.walk_to(level.param)
-                excess, _, _ = self._sweeper.sweep(Mode.SUM, level.param, walk, chosen)
+                excess, _, _ = self._sweeper.sweep(Mode.SUM, level.param, chosen)
                 total = level.codec.subtract(total, excess)
                 self._live = self.live & ~chosen
             self._level = None
@@ -265,10 +259,9 @@ class LocalBatch:
             raise ProtocolError("these reports carry no payload")
         self._require_idle()
         param = AggParam(self._scheme.bits - 1, leaves)
-        walk = self._sweeper.walk_to(param)
         live = self._start()
         with self._working():
-            return self._sweeper.sweep(Mode.OPEN, param, walk, live)[0].tobytes()
+            return self._sweeper.sweep(Mode.OPEN, param, live)[0].tobytes()
 
     def cancel(self) -> None:
         self._sweeper.cancelled.set()

@@ -95,17 +95,12 @@ class Sweeper:
         """Frees what only `append` needs."""
         self._packed = Buffer()
 
-    def walk_to(self, param: AggParam) -> Walk:
-        return Walk(param, self._origin)
-
-    def sweep(self, mode: Mode, param: AggParam, walk: Walk, chosen: Flags) -> tuple[U8, U8, U8]:
-        return self.sweep_with(mode, param, walk, chosen, None)
-
-    def sweep_with(
-        self, mode: Mode, param: AggParam, walk: Walk, chosen: Flags, challenge: U8 | None
+    def sweep(
+        self, mode: Mode, param: AggParam, chosen: Flags, challenge: U8 | None = None
     ) -> tuple[U8, U8, U8]:
         """The chosen reports' sum; and for a sketch, their first rounds and their correlations."""
         scheme, codec = self._kernel.scheme, self._kernel.scheme.codec(param)
+        walk = Walk(param, self._origin)
         leaf, sketch = param.level == scheme.bits - 1, mode is Mode.SKETCH
         keep = worth_keeping(param, self._sketched_level) if sketch and not leaf else None
         sketching = Sketching(
