@@ -1,6 +1,7 @@
 /* Microbenchmarks of the core. Prints "back end, name, nanoseconds", separated by tabs.
  * Each figure is the best of many short runs, which is what a busy machine disturbs least.
  *
+ *   micro all BACKEND      measures one back end
  *   micro floor            measures AES and Keccak alone
  *   micro sustain BACKEND  does so for one back end, and gives the means over some seconds */
 #define _POSIX_C_SOURCE 200809L
@@ -69,43 +70,72 @@ static size_t pack(batch *b) {
     return REPORTS;
 }
 
-/* A level like most of a real run's: every other node survives, and both its children are tried. */
-static void measure_level(batch *b, const char *name, uint32_t level, size_t width) {
-    uint32_t ancestors[MOST_CANDIDATES], shared[MOST_CANDIDATES], plan[2 * MOST_CANDIDATES + 16];
-    size_t size = level / 8 + 1, spacing = poplar_nodes_size(width);
-    uint8_t *prefixes = memset(filled(width * size), 0, width * size);
-    for (size_t i = 0; i < width; i++) {
-        prefixes[i * size] = (uint8_t)(i / 2);
-        prefixes[i * size + size - 1] = (uint8_t)(i % 2 << (7 - level % 8));
-        ancestors[i] = (uint32_t)(i / 2 * 2);
+typedef struct {
+    const char *name;
+    int common; /* Protocol 2's sketch, with one challenge for all reports. */
+    uint32_t level, steps;
+    size_t width;
+} level_case;
+
+static const level_case cases[] = {
+    {"protocol 1, 200 candidates", 0, 100, 1, 200},
+    {"protocol 2, 200 candidates", 1, 100, 1, 200},
+    {"protocol 1, 24 candidates", 0, 100, 1, 24},
+    {"protocol 2, 24 candidates", 1, 100, 1, 24},
+    {"protocol 1, 8 candidates", 0, 100, 1, 8},
+    {"protocol 2, 8 candidates", 1, 100, 1, 8},
+    {"protocol 1, last level", 0, BITS - 1, 1, 200},
+    {"protocol 2, last level", 1, BITS - 1, 1, 200},
+    {"a node of padding, 100 strings", 1, 200, 160, 100},
+    {"a node of padding, 12 strings", 1, 200, 160, 12},
+};
+
+/* One step is a level like most of a real run's: every other node survives, and both its children
+ * are tried. More steps are a walk through padding, where each node has one child. */
+static void measure_level(batch *b, level_case c) {
+    uint32_t ancestors[MOST_CANDIDATES], shared[MOST_CANDIDATES], kept_bits = c.level + 1 - c.steps;
+    size_t size = c.level / 8 + 1, spacing = poplar_nodes_size(c.width);
+    size_t children = c.steps == 1 ? 2 : 1;
+    uint8_t *prefixes = memset(filled(c.width * size), 0, c.width * size);
+    for (size_t i = 0; i < c.width; i++) {
+        prefixes[i * size] = (uint8_t)(i / children);
+        prefixes[i * size + size - 1] = (uint8_t)(i % children << (7 - c.level % 8));
+        ancestors[i] = (uint32_t)(i / children * children);
     }
-    poplar_plan_var(prefixes, width, level, level, ancestors, shared, plan);
-    uint8_t *nodes = filled(REPORTS * spacing);
+    size_t length = poplar_plan_var(prefixes, c.width, c.level, kept_bits, ancestors, shared, NULL);
+    uint32_t *plan = (uint32_t *)(void *)filled(length * sizeof *plan);
+    poplar_plan_var(prefixes, c.width, c.level, kept_bits, ancestors, shared, plan);
+    uint8_t *nodes = filled(REPORTS * spacing), *challenge = filled(poplar_challenge_size(c.width));
+    poplar_challenge(&b->scheme, b->rand, b->nonces, c.level, c.width, challenge);
+    int leaf = c.level == BITS - 1;
     poplar_level_args args = {
         .mode = POPLAR_SKETCH,
         .verify_key = b->rand,
-        .level = level,
-        .width = width,
+        .challenge = c.common ? challenge : NULL,
+        .level = c.level,
+        .width = c.width,
         .prefixes = prefixes,
-        .steps = 1,
+        .steps = c.steps,
         .plan = plan,
+        .unsketched = c.steps - 1,
         .capacity = REPORTS,
-        .count = level + 1 < BITS ? REPORTS : 16,
+        .count = leaf || c.steps > 1 ? 16 : REPORTS,
         .live = memset(filled(REPORTS), 1, REPORTS),
         .heads = b->heads,
-        .rows = b->rows + REPORTS * poplar_row_offset(&b->scheme, level),
+        .rows = b->rows + REPORTS * poplar_row_offset(&b->scheme, kept_bits),
         .nodes_in = nodes,
-        .width_in = width,
+        .width_in = c.width,
         .spacing_in = spacing,
-        .nodes_out = level + 1 < BITS ? nodes : NULL,
-        .keep_level = level,
+        .nodes_out = leaf ? NULL : nodes,
+        .keep_level = c.level,
         .spacing_out = spacing,
-        .scratch = filled(poplar_level_scratch_size(width)),
-        .sum = filled(32 * width),
+        .scratch = filled(poplar_level_scratch_size(c.width)),
+        .sum = filled(32 * c.width),
         .first = filled(96 * REPORTS),
         .correlations = filled(64 * REPORTS),
     };
-    MEASURE(b->scheme.backend->name, name, (poplar_level(&b->scheme, &args), args.count * width));
+    MEASURE(b->scheme.backend->name, c.name,
+            (poplar_level(&b->scheme, &args), args.count * c.width * c.steps));
 }
 
 static void measure_reports(const poplar_backend *backend) {
@@ -123,9 +153,7 @@ static void measure_reports(const poplar_backend *backend) {
     MEASURE(backend->name, "key generation, in bulk", shard(&b, 32));
     shard(&b, REPORTS);
     MEASURE(backend->name, "storing a report by level", pack(&b));
-    measure_level(&b, "evaluation, 200 candidates", 100, MOST_CANDIDATES);
-    measure_level(&b, "evaluation, 8 candidates", 100, 8);
-    measure_level(&b, "evaluation, last level", BITS - 1, MOST_CANDIDATES);
+    for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) measure_level(&b, cases[i]);
 }
 
 static void sustain(const probes *p) {
@@ -141,14 +169,16 @@ static void sustain(const probes *p) {
 }
 
 int main(int argc, char **argv) {
-    int floor_only = argc > 1;
+    const char *what = argc > 1 ? argv[1] : "all";
+    int floor_only = strcmp(what, "all") != 0;
     const poplar_backend *backend;
     if (!floor_only) measure_fields();
     for (size_t position = 0; (backend = poplar_backend_at(position)); position++) {
         const probes *p = registered;
         while (p->backend != backend) p++;
-        if (argc > 2) {
-            if (strcmp(argv[2], backend->name) == 0) sustain(p);
+        if (argc > 2 && strcmp(argv[2], backend->name) != 0) continue;
+        if (strcmp(what, "sustain") == 0) {
+            sustain(p);
             continue;
         }
         MEASURE(backend->name, "AES block", p->aes(2000));

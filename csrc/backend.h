@@ -60,6 +60,8 @@ struct poplar_backend {
 
     void (*make_heads)(const poplar_scheme *scheme, uint32_t agg_id, size_t n, size_t capacity,
                        const uint8_t *nonces, const uint8_t *input_shares, uint8_t *heads);
+    /* Writes prefix i's part of an inner level's common challenge, in the back end's own form. */
+    void (*put_weights)(uint8_t *challenge, size_t i, uint64_t r);
     void (*level)(const poplar_scheme *scheme, const poplar_level_args *args);
 };
 

@@ -62,6 +62,9 @@ INLINE size_t row_words(const poplar_scheme *scheme, uint32_t level) {
  * bit. */
 enum { PLAN_WALKED, PLAN_KEPT, PLAN_CHILDREN, PLAN_LISTS };
 
+/* The most that one prefix takes in a common challenge. */
+#define CHALLENGE_BYTES 96
+
 /* The walked and the kept parents of a step are padded separately. */
 INLINE size_t most_parents(size_t width) { return round_up(width, WAYS) + WAYS; }
 

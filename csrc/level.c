@@ -1,6 +1,5 @@
 /* The level kernel's entry, and what is prepared once for a level: the plan of its walk, and its
  * common challenge. The kernel itself is in lanes/. */
-#include "element.h"
 #include "layout.h"
 #include "xof.h"
 
@@ -81,7 +80,9 @@ size_t poplar_plan_var(const uint8_t *prefixes, size_t width, uint32_t level, ui
     return length;
 }
 
-/* The last level's challenge is r. An inner level's has r and r^2 for each prefix in turn. */
+size_t poplar_challenge_size(size_t width) { return CHALLENGE_BYTES * width; }
+
+/* The last level's challenge is r itself. An inner level's is weights. */
 NOINLINE void draw_challenge(const poplar_scheme *scheme, const uint8_t *verify_key,
                              const uint8_t *seed, uint32_t level, size_t width, uint8_t *out) {
     const uint8_t level_bytes[2] = {(uint8_t)(level >> 8), (uint8_t)level};
@@ -94,9 +95,10 @@ NOINLINE void draw_challenge(const poplar_scheme *scheme, const uint8_t *verify_
         poplar_xof_next(&x, POPLAR_FIELD255, width, out);
         return;
     }
-    for (size_t i = 0; i < width; i++, out += INNER_PAIR) {
-        poplar_xof_next(&x, POPLAR_FIELD64, 1, out);
-        store64(out + POPLAR_FIELD64, f64_mul(load64(out), load64(out)));
+    for (size_t i = 0; i < width; i++) {
+        uint64_t r;
+        poplar_xof_next(&x, POPLAR_FIELD64, 1, &r);
+        scheme->backend->put_weights(out, i, r);
     }
 }
 

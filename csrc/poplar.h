@@ -171,7 +171,7 @@ void poplar_well_formed(const poplar_scheme *scheme, size_t n, const uint8_t *pu
 
 /* ---- The level kernel ----
  *
- * It works on a block of reports, whose capacity is a multiple of POPLAR_BLOCK_UNIT below 2^32. A
+ * It works on a block of reports, whose capacity is a multiple of POPLAR_BLOCK_UNIT below 2^30. A
  * block has three parts:
  *
  *   heads   for each report, its keys and its place in its stream of masks
@@ -208,9 +208,9 @@ size_t poplar_plan_var(const uint8_t *prefixes, size_t width, uint32_t level, ui
                        const uint32_t *ancestors, uint32_t *shared, uint32_t *plan);
 
 /* The common challenge: one vector r for all reports on a level, in place of the draft's vector
- * for each report. It takes at most POPLAR_CHALLENGE_SIZE bytes for each of `width` prefixes, and
- * is as secret as the verify key. `seed` has POPLAR_CHALLENGE_SEED_SIZE bytes. */
-#define POPLAR_CHALLENGE_SIZE 32
+ * for each report. `seed` has POPLAR_CHALLENGE_SEED_SIZE bytes. The challenge is aligned to 8
+ * bytes, has the back end's own layout, and is as secret as the verify key. */
+size_t poplar_challenge_size(size_t width);
 void poplar_challenge(const poplar_scheme *scheme, const uint8_t *verify_key, const uint8_t *seed,
                       uint32_t level, size_t width, uint8_t *challenge);
 

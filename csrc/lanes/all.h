@@ -18,6 +18,7 @@ const poplar_backend BACKEND = {
     .squeeze = squeeze_streams,
     .generate = gen_paths,
     .make_heads = make_heads,
+    .put_weights = put_weights,
     .level = evaluate_level,
 };
 #endif

@@ -32,7 +32,7 @@ typedef struct {
     sponge verify_start, masks_start, extend_start, value_start;
     vec *spare_nodes;
     parent *parents;
-    void *sums; /* For each prefix, a lazy_sum or a leaf_sum. */
+    void *sums; /* For each prefix, its votes: a lazy_sum, halves or a leaf_sum. */
     uint8_t *first, *correlations;
 
     /* For the group in hand. */

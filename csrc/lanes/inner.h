@@ -59,15 +59,7 @@ INLINE void add_values(const group *g, size_t start, size_t n, const blocks *val
             vec vote = v64_add(values[i].lo, control & correction.lo);
             prefetch(&next.seeds[start + i], sizeof(blocks));
             lazy_add(&sums[i], vote & live);
-            if (!z) continue;
-            vec authenticator = v64_add(values[i].hi, control & correction.hi);
-            if (r) {
-                moments_add(z, vote, authenticator, r[i]);
-            } else {
-                const uint8_t *pair = g->args->challenge + INNER_PAIR * (start + i);
-                moments_add_common(z, vote, authenticator, splat(load64(pair)),
-                                   splat(load64(pair + 8)));
-            }
+            if (z) moments_add(z, vote, v64_add(values[i].hi, control & correction.hi), r[i]);
         }
     }
 }
@@ -75,11 +67,7 @@ INLINE void add_values(const group *g, size_t start, size_t n, const blocks *val
 NOINLINE void sketch_values(const group *g, size_t start, size_t n, const blocks *values,
                             const vec *r, moments *z) {
     moments in_registers = *z;
-    if (r) {
-        add_values(g, start, n, values, r, &in_registers);
-    } else {
-        add_values(g, start, n, values, NULL, &in_registers);
-    }
+    add_values(g, start, n, values, r, &in_registers);
     *z = in_registers;
 }
 
@@ -99,15 +87,38 @@ static void sum_inner(group *g) {
     }
 }
 
+/* This level's shares of the masks (a, b, c), which follow those of the levels passed over. */
+INLINE void draw_masks(const group *g, vec masks[3]) {
+    vec unused[RATE_WORDS];
+    for (size_t left = 3 * (size_t)g->args->unsketched, n; left > 0; left -= n) {
+        n = min_size(left, RATE_WORDS);
+        sample(g->head->masks, &g->head->masks_at, n, unused);
+    }
+    sample(g->head->masks, &g->head->masks_at, 3, masks);
+}
+
+/* Writes each live report's first round, of `opened` elements, and its correlation (A, b). */
+INLINE void put_inner_shares(group *g, const vec share[3], size_t opened, vec b) {
+    uint8_t *first = g->first, *correlations = g->correlations;
+    EACH_LANE (lane) {
+        if (!g->live[lane]) continue;
+        for (size_t i = 0; i < opened; i++, first += 8) store64(first, share[i][lane]);
+        store64(correlations, g->row[ROW_INNER_CORRELATION][lane]);
+        store64(correlations + 8, b[lane]);
+        correlations += INNER_PAIR;
+    }
+    g->first = first;
+    g->correlations = correlations;
+}
+
+/* The draft's sketch, where each report has a challenge of its own. */
 static void sketch_inner(group *g) {
     const poplar_level_args *args = g->args;
     blocks values[CHUNK];
     vec r[CHUNK], share[3], verify_at = splat(RATE_WORDS);
     sponges verify;
-    for (size_t level = 0; level <= args->unsketched; level++) {
-        sample(g->head->masks, &g->head->masks_at, 3, share);
-    }
-    if (!args->challenge) start_verify_rand(g, &verify);
+    draw_masks(g, share);
+    start_verify_rand(g, &verify);
 
     for (size_t span = 0; span < args->width; span += SPAN) {
         moments z;
@@ -115,33 +126,14 @@ static void sketch_inner(group *g) {
         memset(&z, 0, sizeof z);
         for (size_t start = span; start < min_size(span + SPAN, args->width); start += CHUNK) {
             size_t n = min_size(CHUNK, args->width - start);
-            if (!args->challenge) sample_blocks(verify.state, &verify_at, n, r);
+            sample_blocks(verify.state, &verify_at, n, r);
             draw_values(&g->convert_keys, g->nodes.seeds + start, n, values);
-            sketch_values(g, start, n, values, args->challenge ? NULL : r, &z);
+            sketch_values(g, start, n, values, r, &z);
         }
         moments_total(&z, total);
     UNROLL for (int i = 0; i < 3; i++) share[i] = add_signed(share[i], total[i], args->agg_id);
     }
-
-    uint8_t *first = g->first, *correlations = g->correlations;
-    vec correlation[2] = {g->row[ROW_INNER_CORRELATION], g->row[ROW_INNER_CORRELATION + 1]};
-    size_t opened = args->challenge ? 1 : 3;
-    for (size_t i = opened; i < 3; i++) correlation[1] = v64_sub(correlation[1], share[i]);
-    EACH_LANE (lane) {
-        if (!g->live[lane]) continue;
-        for (size_t i = 0; i < opened; i++, first += 8) store64(first, share[i][lane]);
-        for (size_t i = 0; i < 2; i++, correlations += 8)
-            store64(correlations, correlation[i][lane]);
-    }
-    g->first = first;
-    g->correlations = correlations;
-}
-
-static element inner_total(const group *g, size_t i) {
-    vec lanes = lazy_total(((const lazy_sum *)g->sums)[i]);
-    u128 total = 0;
-    EACH_LANE (lane) total += lanes[lane];
-    return element_of(f64_reduce(total));
+    put_inner_shares(g, share, 3, g->row[ROW_INNER_CORRELATION + 1]);
 }
 
 #endif

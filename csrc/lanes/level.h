@@ -2,6 +2,7 @@
 #ifndef POPLAR_LANES_LEVEL_H
 #define POPLAR_LANES_LEVEL_H
 
+#include "common.h"
 #include "inner.h"
 #include "leaf.h"
 #include "walk.h"
@@ -16,6 +17,17 @@ static void start_xofs(group *g) {
     poplar_xof_start(&g->masks_start, scheme, USAGE_CORR_LEAF, NULL, CORR_SEED_SIZE);
     poplar_xof_start(&g->extend_start, scheme, USAGE_EXTEND, NULL, POPLAR_SEED_SIZE);
     poplar_xof_start(&g->value_start, scheme, value, NULL, POPLAR_SEED_SIZE);
+}
+
+_Static_assert(sizeof(halves) == sizeof(lazy_sum), "either can be an inner level's sum");
+
+static element inner_total(const group *g, size_t i) {
+    int common = g->args->mode == POPLAR_SKETCH && g->args->challenge;
+    vec lanes =
+        common ? halves_total(((halves *)g->sums)[i]) : lazy_total(((lazy_sum *)g->sums)[i]);
+    u128 total = 0;
+    EACH_LANE (lane) total += lanes[lane];
+    return element_of(f64_reduce(total));
 }
 
 static void add_totals(const group *g, poplar_group field) {
@@ -57,6 +69,8 @@ static void evaluate_level(const poplar_scheme *scheme, const poplar_level_args 
             open_payloads(&g);
         } else if (leaf) {
             evaluate_leaves(&g);
+        } else if (args->mode == POPLAR_SKETCH && args->challenge) {
+            sketch_inner_common(&g);
         } else if (args->mode == POPLAR_SKETCH) {
             sketch_inner(&g);
         } else {

@@ -51,17 +51,6 @@ INLINE void moments_add(moments *z, vec vote, vec authenticator, vec r) {
     add_short_product(z->authenticated + 1, authenticator >> 52, r, r1);
 }
 
-/* With r^2 at hand, the three products are independent. */
-INLINE void moments_add_common(moments *z, vec vote, vec authenticator, vec r, vec square) {
-    vec r1 = r >> 52, square1 = square >> 52;
-    add_limb_product(z->linear, vote, r, r1);
-    add_short_product(z->linear + 1, vote >> 52, r, r1);
-    add_limb_product(z->square, vote, square, square1);
-    add_short_product(z->square + 1, vote >> 52, square, square1);
-    add_limb_product(z->authenticated, authenticator, r, r1);
-    add_short_product(z->authenticated + 1, authenticator >> 52, r, r1);
-}
-
 /* Modulo P64, 2^104 is -2^8. */
 INLINE vec parts_total(vec even, vec odd, vec upper) {
     return v64_add(v64_sub(even, v64_shift(upper, 8)), v64_shift(v64_shift(odd, 32), 20));
@@ -99,12 +88,6 @@ INLINE void moments_add(moments *z, vec vote, vec authenticator, vec r) {
     vec product = v64_mul(vote, r);
     lazy_add(&z->linear, product);
     dot_add(&z->square, product, r);
-    dot_add(&z->authenticated, authenticator, r);
-}
-
-INLINE void moments_add_common(moments *z, vec vote, vec authenticator, vec r, vec square) {
-    lazy_add(&z->linear, v64_mul(vote, r));
-    dot_add(&z->square, vote, square);
     dot_add(&z->authenticated, authenticator, r);
 }
 

@@ -121,7 +121,7 @@ class Kernel:
 
     def pack(self, nonces: U8, public: U8, inputs: U8, stored: U8) -> U8:
         """Writes a block's rows and then its payloads into `stored`, and returns its heads."""
-        scheme, count = self.scheme, core.integer(len(nonces), 1, 2**32, "a block's size")
+        scheme, count = self.scheme, core.integer(len(nonces), 1, 2**29, "a block's size")
         capacity = capacity_for(count)
         heads = aligned(capacity * lib.POPLAR_HEAD_SIZE)
         lib.poplar_pack(
@@ -143,7 +143,7 @@ class Kernel:
     def challenge(self, param: AggParam, seed: bytes) -> U8:
         """The common challenge: one vector r for all reports on this level."""
         seed = core.exact(seed, CHALLENGE_SEED_SIZE, "the challenge's seed")
-        out = np.empty(width(param) * lib.POPLAR_CHALLENGE_SIZE, np.uint8)
+        out = aligned(lib.poplar_challenge_size(width(param)))
         lib.poplar_challenge(
             self.native.pointer, self.verify_key, seed, param.level, width(param), ptr(out)
         )
@@ -172,7 +172,7 @@ class Evaluator:
         self.first_size: int = sketching.opened * element if mode is Mode.SKETCH else 0
         self.correlation_size: int = 2 * element if mode is Mode.SKETCH else 0
         keep, challenge = sketching.keep, sketching.challenge
-        challenge_size = 0 if challenge is None else walk.width * lib.POPLAR_CHALLENGE_SIZE
+        challenge_size = 0 if challenge is None else lib.poplar_challenge_size(walk.width)
         self._size_in = None if walk.origin_width is None else nodes_size(walk.origin_width)
         self._size_out = None if keep is None else nodes_size(width(keep))
         self._kernel, self._live = kernel, np.empty(0, np.bool_)

@@ -156,7 +156,7 @@ outcome evaluate(batch *b, poplar_mode mode, candidates to, keeping keep) {
     if (args.steps) plan_walk(&args, b->kept, to);
     if (mode == POPLAR_SKETCH) args.unsketched = args.level - b->sketched_bits;
     if (mode == POPLAR_SKETCH && b->seed) {
-        uint8_t *challenge = allocate(to.width * POPLAR_CHALLENGE_SIZE);
+        uint8_t *challenge = allocate_words(poplar_challenge_size(to.width));
         CALL(poplar_challenge(scheme, b->verify_key, b->seed, args.level, to.width, challenge));
         args.challenge = challenge;
     }

@@ -169,7 +169,7 @@ static uint64_t run(const poplar_backend *backend) {
         aim(&args, paths, width, from, nodes);
         args.rows = rows + capacity * poplar_row_offset(&scheme, stop + 1 - args.steps);
         if (common) {
-            uint8_t *challenge = allocate(args.width * POPLAR_CHALLENGE_SIZE);
+            uint8_t *challenge = allocate(poplar_challenge_size(args.width));
             poplar_challenge(&scheme, args.verify_key, seed, stop, args.width, challenge);
             args.challenge = challenge;
         }
