@@ -23,8 +23,8 @@ from poplar.store.records import DamageError
 from poplar.store.source import ReportSource
 
 _FEWEST_REPORTS = 1000  # for each worker, by default: with fewer, a call costs more than its work
-_PIECE = 16 << 20  # bytes of reports in a request, at most, unless one report is larger
-_PIECES_IN_FLIGHT = 20
+_PIECE = 30 << 20  # bytes of reports in a request, at most, unless one report is larger
+_PIECES_IN_FLIGHT = 12
 _REBUILDS = 3  # of one worker within one call, after which the call fails
 _TICK = 1.0  # seconds between looks at the workers during a call
 _PATIENCE = 120.0  # seconds for a worker to be placed or restarted; Ray takes 20 to miss a machine
