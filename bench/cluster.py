@@ -3,14 +3,14 @@
 Both servers run on this machine, each with one core's worth of work: embedded on one thread, or
 with `--ray local --ray-workers 1`. Reports are put straight into the stores. The model's costs come
 from runs on other workloads than those that it is checked against. It prints the tables of
-docs/cluster.md in their order, and needs 55 KB of disk for each report.
+docs/cluster.md in their order, takes about three minutes, and needs 55 KB of disk for each
+report.
 """
 
 import argparse
 import os
 import sys
 import tempfile
-import threading
 import time
 from collections import Counter
 from contextlib import suppress
@@ -24,11 +24,14 @@ from bench import sizing
 from bench.common import machine, verdict, write_json
 from bench.service_harness import TwoServers, paper_query, require_exact
 from poplar.engine import resources
-from poplar.local import forecast
 from poplar.local.workload import zipf_workload
 
 RAY = ["--ray", "local", "--ray-workers", 1]
 _TOP, _LAST = 16, 255  # levels
+# Ray pays more for each message of over 100 KB, which is 12,500 reports. The smallest run is past
+# that, so that this fixed cost does not count as one for each report.
+_FEW = 15_000
+_RELEASED = 159e-6  # seconds of the coordinator for a report in df3a228, on the benchmark machine
 
 
 class Sample(NamedTuple):
@@ -39,6 +42,10 @@ class Sample(NamedTuple):
     server: float
     driver: float
     worker: float  # with Ray's own processes
+
+    @property
+    def coordinator(self) -> float:
+        return self.server + self.driver
 
 
 class Run(NamedTuple):
@@ -84,31 +91,23 @@ def sample(kinds: dict[psutil.Process, str], level: int) -> Sample:
     return Sample(level, wall, used["server"], used["driver"], used["worker"])
 
 
-def run(tally: Counter[str], flags: list, *, watch: bool = False, count: bool = False) -> Run:
+def run(tally: Counter[str], flags: list, *, count: bool = False) -> Run:
     began = time.perf_counter()
     with TwoServers(paper_query(), round_trip=0 if count else None) as servers:
         for server in servers.servers:
             server.flags = flags
         servers.preload(tally.elements())
         os.sync()
-        time.sleep(3)  # Ray's agents are still starting.
-        samples, ended = [sample(processes(servers), 0)], threading.Event()
+        time.sleep(3 if flags else 0)  # Ray's agents are still starting.
+        samples, kinds = [sample(processes(servers), 0)], {}
 
-        def observe() -> None:
-            kinds = None
-            while watch and not ended.wait(0.2):
-                for batch in servers.status()["batches"]:
-                    if 0 < (batch["level"] or 0) < _LAST:
-                        kinds = kinds or processes(servers)
-                        samples.append(sample(kinds, batch["level"]))
+        def observe(batch) -> None:
+            """The collector hears of progress each second, so watching adds no request."""
+            if 0 < (batch.level or 0) < _LAST:
+                kinds.update(kinds or processes(servers))
+                samples.append(sample(kinds, batch.level))
 
-        observer = threading.Thread(target=observe)
-        observer.start()
-        try:
-            result, seconds, traffic = servers.collect()
-        finally:
-            ended.set()
-            observer.join()
+        result, seconds, traffic = servers.collect(observe)
         for server in servers.servers:
             server.stop()
     require_exact(result, tally)
@@ -142,26 +141,32 @@ def disk_rates(size: int = 512 << 20) -> tuple[float, float]:
         return size / (written - began), size / (time.perf_counter() - dropped)
 
 
+def each_report(small: Sample, large: Sample, more: int) -> Sample:
+    return Sample(*((y - x) / more for x, y in zip(small, large, strict=True)))
+
+
 def calibrate(reports: int) -> sizing.Costs:
-    """Three runs: next to no reports, many reports on 2 candidates, and fewer on 256."""
-    few, width = even(reports // 2, 128), 256
-    empty = run(even(100, 1), RAY, watch=True)
-    narrow = run(even(reports, 1), RAY, watch=True)
-    wide = run(few, RAY, watch=True, count=True)
-    base, level = empty.level(), narrow.level()
-    load = Sample(*((y - x) / reports for x, y in zip(empty.start(), narrow.start(), strict=True)))
-    report = (level.worker - base.worker) / reports
-    evaluation = ((wide.level().worker - base.worker) / few.total() - report) / (width - 2)
+    """Three runs: few reports on 2 candidates, many on 2, and few on 256."""
+    few, width = even(_FEW, 128), 256
+    small = run(even(few.total(), 1), RAY)
+    large = run(even(reports, 1), RAY)
+    wide = run(few, RAY, count=True)
+    more, base = reports - few.total(), small.level()
+    load = each_report(small.start(), large.start(), more)
+    level = each_report(base, large.level(), more)
+    evaluation = (wide.level().worker - base.worker) / (few.total() * (width - 2))
+    call = base.driver - few.total() * level.driver
     return sizing.Costs(
-        start=empty.start().wall,
-        level=base.wall - base.driver,
-        call=base.driver,
-        send=load.server + load.driver,
+        start=small.start().wall - few.total() * load.wall,
+        level=base.wall - few.total() * level.wall - call,
+        call=call,
+        send=load.coordinator,
         receive=load.worker,
-        relay=(level.wall - base.wall) / reports - report,
-        report=report - 2 * evaluation,
+        relay=level.wall - level.worker,
+        relay_cpu=level.coordinator,
+        report=level.worker - 2 * evaluation,
         evaluation=evaluation,
-        leaf=(wide.end() - empty.end()) / (few.total() * width),
+        leaf=(wide.end() - small.end()) / (few.total() * (width - 2)),
         traffic=wide.traffic / few.total(),
         **dict(zip(("disk_write", "disk_read"), disk_rates(), strict=True)),
     )
@@ -169,8 +174,8 @@ def calibrate(reports: int) -> sizing.Costs:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reports", type=int, default=200_000, help="for the comparison")
-    parser.add_argument("--calibration", type=int, metavar="REPORTS", help="default: half as many")
+    parser.add_argument("--reports", type=int, default=100_000, help="for the comparison")
+    parser.add_argument("--calibration", type=int, metavar="REPORTS", default=150_000)
     parser.add_argument("--no-model", action="store_true", help="only the comparison")
     parser.add_argument("--json", type=Path)
     options = parser.parse_args()
@@ -186,11 +191,15 @@ def main() -> None:
     print(f"\n{comparison}\n", flush=True)
     if not options.no_model:
         seconds = {reports // 4: run(zipf_workload(reports // 4), RAY).seconds, reports: ray}
-        costs = calibrate(options.calibration or reports // 2)
+        costs = calibrate(options.calibration)
+        estimate = sum(sizing.predict(costs, sizing.ASSUMED, sizing.SIZES[0]).values())
+        figures["targets"] += [
+            verdict("coordinator's CPU / df3a228's", costs.coordinator / _RELEASED, at_most=0.2),
+            verdict("minutes for ten million clients, estimated", estimate / 60, at_most=6),
+        ]
         checks = []
         for size, measured in seconds.items():
-            widths = forecast.widths(paper_query(), zipf_workload(size))
-            predicted = sum(sizing.predict(costs, sizing.HERE, size, widths).values())
+            predicted = sum(sizing.predict(costs, sizing.HERE, size).values())
             checks.append(sizing.Check(size, predicted, measured))
         print(sizing.tables(costs, checks))
         figures |= {"costs": asdict(costs), "checks": [check._asdict() for check in checks]}

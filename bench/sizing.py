@@ -2,16 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 from bench.service_harness import paper_query
-from poplar.local import forecast
 from poplar.local.workload import zipf_workload
 
 SIZES = (10_000_000, 100_000_000)
-# For each report and level, 5 field elements leave a worker, and 8 pass between the aggregators.
-_INSIDE = 5 / 8
-_LEAF_SHARES = 5 * 32  # bytes
+# Bytes for each report in the coordinator's memory. The last level's three rounds of 32 bytes are
+# in a message, in its parts, in the driver and in Ray's object store.
+_IN_TRANSIT = 4 * 3 * 32
 
 
 @dataclass(frozen=True)
@@ -21,15 +21,21 @@ class Costs:
     start: float  # to join the cluster and start the workers
     level: float  # for each level
     call: float  # coordinator, for each worker and level
-    send: float  # coordinator, for each report: closing, reading, checking and sending it
-    receive: float  # worker, for each report: storing it by level
-    relay: float  # coordinator, for each report and level: Ray, second round, TLS and digests
+    send: float  # coordinator, for each report: closing, reading and sending it
+    receive: float  # worker, for each report: checking it, and storing it by level
+    relay: float  # for each report and level, elapsed outside the worker: Ray, TLS and digests
+    relay_cpu: float  # the coordinator's processor time within that
     report: float  # worker, for each report and level
     evaluation: float  # worker, for each report and candidate
     leaf: float  # worker, for each report and candidate of the last level
     traffic: float  # bytes between the aggregators for each report, both ways
     disk_write: float  # bytes a second
     disk_read: float
+
+    @property
+    def coordinator(self) -> float:
+        """Its processor time for each further report."""
+        return self.send + paper_query().scheme.bits * self.relay_cpu
 
 
 class Site(NamedTuple):
@@ -59,8 +65,9 @@ def _report_size() -> int:
     return 16 + scheme.public_share_size + scheme.input_share_size
 
 
-def predict(costs: Costs, site: Site, reports: int, widths: list[int]) -> dict[str, float]:
+def predict(costs: Costs, site: Site, reports: int) -> dict[str, float]:
     """Seconds for each part of a collection. They are added up, as if none overlapped."""
+    widths = _widths(reports)
     levels, each = len(widths), reports / site.machines
     size, stored = _report_size(), paper_query().scheme.stored_size
     disk = 0 if site.cached else 1
@@ -75,11 +82,16 @@ def predict(costs: Costs, site: Site, reports: int, widths: list[int]) -> dict[s
         ),
         "Workers: kernel": each * (costs.receive + kernel / site.cores),
         "Workers: disk": disk * each * stored * (1 / costs.disk_write + 1 / costs.disk_read),
-        "Network: sketches within the cluster": reports * costs.traffic * _INSIDE / site.network,
+        "Network: rounds within the cluster": reports * costs.traffic / site.network,
         "Network: between the aggregators": (
             reports * costs.traffic / site.link + 2 * levels * site.round_trip
         ),
     }
+
+
+@cache
+def _widths(reports: int) -> list[int]:
+    return list(paper_query().forecast(zipf_workload(reports)).widths)
 
 
 def table(*rows: tuple[str, ...]) -> str:
@@ -102,6 +114,8 @@ def tables(costs: Costs, checks: list[Check]) -> str:
         ("Coordinator: calls", "worker and level", f"{costs.call * 1e3:.1f} ms"),
         ("Coordinator: sending", "report", f"{costs.send * 1e6:.0f} µs"),
         ("Coordinator: relaying", "report and level", f"{costs.relay * 1e9:.0f} ns"),
+        ("The processor time within that", "report and level", f"{costs.relay_cpu * 1e9:.0f} ns"),
+        ("**Coordinator: all processor time**", "report", f"**{costs.coordinator * 1e6:.0f} µs**"),
         ("Worker: storing", "report", f"{costs.receive * 1e6:.0f} µs"),
         ("Worker: kernel", "report and level", f"{costs.report * 1e9:.0f} ns"),
         ("Worker: kernel", "report and candidate", f"{costs.evaluation * 1e9:.1f} ns"),
@@ -118,8 +132,7 @@ def tables(costs: Costs, checks: list[Check]) -> str:
         ),
     )
     scheme, site = paper_query().scheme, ASSUMED
-    widths = {n: forecast.widths(paper_query(), zipf_workload(n)) for n in SIZES}
-    parts = [predict(costs, site, n, widths[n]) for n in SIZES]
+    parts = [predict(costs, site, n) for n in SIZES]
 
     def space(name: str, size) -> tuple[str, ...]:
         return (name, *(f"{n * size(n) / 1e9:,.0f} GB" for n in SIZES))
@@ -130,8 +143,8 @@ def tables(costs: Costs, checks: list[Check]) -> str:
         ("**Whole collection**", *(f"**{_time(sum(part.values()))}**" for part in parts)),
         ("First bottleneck", *(max(part, key=part.get) for part in parts)),
         space("Coordinator's disk", lambda _: _report_size() + scheme.stored_size),
-        space("Coordinator's memory", lambda _: scheme.state_size(0) + 2 * _LEAF_SHARES),
+        space("Coordinator's memory", lambda _: _IN_TRANSIT),
         space("Each worker's disk", lambda _: scheme.stored_size / site.machines),
-        space("Each worker's memory", lambda n: scheme.state_size(max(widths[n])) / site.machines),
+        space("Each worker's memory", lambda n: scheme.state_size(max(_widths(n))) / site.machines),
     )
     return f"{measured}\n\n{checked}\n\n{estimate}"
