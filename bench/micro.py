@@ -37,12 +37,13 @@ def _measure(*arguments: str) -> dict[str, dict[str, float]]:
     return figures
 
 
-def _floor(figures: dict[str, float]) -> float:
-    return 2.5 * figures["AES block"] + figures["Keccak permutation"] / 21
+def _floor(figures: dict[str, float], protocol: int = 2) -> float:
+    """Protocol 1 also draws one word of Keccak for each evaluation."""
+    return 2.5 * figures["AES block"] + (protocol == 1) * figures["Keccak permutation"] / 21
 
 
 def floors() -> dict[str, float]:
-    """For each back end, the nanoseconds of symmetric cryptography in one evaluation."""
+    """For each back end, the nanoseconds of AES in one evaluation: protocol 2's floor."""
     return {backend: _floor(figures) for backend, figures in _measure("floor").items()}
 
 
@@ -57,19 +58,24 @@ def sustained_floor(backend: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", type=Path)
+    parser.add_argument("--backend", help="measure only this one")
     arguments = parser.parse_args()
-    figures = _measure()
+    figures = _measure("all", *filter(None, [arguments.backend]))
     print(machine(), "- nanoseconds on one core, for 256-bit reports\n")
     for name, value in figures["scalar"].items():
         print(f"{name:<32}{value:>12,.2f}")
     backends = {name: found for name, found in figures.items() if name != "scalar"}
     for found in backends.values():
-        found["floor"] = _floor(found)
-        found["200 candidates / floor"] = found["evaluation, 200 candidates"] / found["floor"]
+        wide = {protocol: found[f"protocol {protocol}, 200 candidates"] for protocol in (1, 2)}
+        for protocol, cost in wide.items():
+            found[f"protocol {protocol}, floor"] = _floor(found, protocol)
+            found[f"protocol {protocol}, 200 / floor"] = cost / _floor(found, protocol)
+        found["protocol 1 / 2, 200 candidates"] = wide[1] / wide[2]
     print("\n" + " " * 32 + "".join(f"{name:>12}" for name in backends))
     for row in next(iter(backends.values())):
         print(f"{row:<32}" + "".join(f"{found[row]:>12,.2f}" for found in backends.values()))
-    print("\nThe floor is 2.5 AES blocks and 1/21 of a Keccak permutation.")
+    print("\nThe protocols' rows are for one evaluation: one report on one candidate.")
+    print("The floor is 2.5 AES blocks, and in protocol 1 also 1/21 of a Keccak permutation.")
     write_json(arguments.json, figures)
 
 

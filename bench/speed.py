@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import mean
 from typing import Any
+from unittest import mock
 
 from bench.common import machine, verdict, write_json
 from bench.micro import floors, sustained_floor
@@ -21,8 +22,10 @@ from poplar.local.workload import zipf_workload
 from poplar.protocol.roles import Helper, Leader
 
 POPLAR = Path(sys.executable).with_name("poplar")
-# The most that a whole run may cost, in units of the back end's own floor.
-TARGETS = {"avx512": 1.6, "vaes": 2.0, "aesni": 2.0}
+# The most that a whole run may cost, in units of the back end's own floor of 2.5 AES blocks.
+FLOOR_TARGETS = {"avx512": 2.0}
+# How many times as fast as protocol 1 a whole run must be.
+PROTOCOL_TARGETS = {"avx512": 1.6, "aesni": 1.3}
 REPEATS = 3
 
 Figures = dict[str, Any]
@@ -63,9 +66,43 @@ def best_demo(clients: int, *flags: str, backend: str | None = None) -> Figures:
     return min(runs, key=lambda run: run["ns"])
 
 
+def protocols(clients: int = 30_000) -> Figures:
+    """The paper's workload under both protocols in turn, so that a busy host disturbs both."""
+    values = zipf_workload(clients).elements()
+    job = local.prepare(values, threshold="0.1%", encoding="hex", raw_bits=256)
+    figures, own_floors = {}, floors()
+    for backend in _measured_backends():
+        with mock.patch.dict(os.environ, POPLAR_BACKEND=backend):
+            rounds = [
+                [local.run(job, protocol=number) for number in (1, 2)] for _ in range(REPEATS)
+            ]
+        if any(run.hits != rounds[0][0].hits for runs in rounds for run in runs):
+            raise SystemExit(f"the two protocols gave different results on {backend}")
+        old, new = (
+            min(1e9 * run.seconds["aggregate"] / run.evaluations for run in runs)
+            for runs in zip(*rounds, strict=True)
+        )
+        print(
+            f"{clients:,} clients, {backend}, ns per evaluation: protocol 1 {old:.2f}, protocol 2 "
+            f"{new:.2f}, which is {new / own_floors[backend]:.2f} times its floor of "
+            f"{own_floors[backend]:.2f}"
+        )
+        target = PROTOCOL_TARGETS.get(backend, 1)
+        figures[backend] = {
+            "ns": {1: old, 2: new},
+            "floor": own_floors[backend],
+            "verdict": verdict(f"{backend}: protocol 1 / protocol 2", old / new, at_least=target),
+        }
+    return figures
+
+
+def _measured_backends() -> list[str]:
+    return [name for name in core.backends() if name in PROTOCOL_TARGETS or name == core.backend()]
+
+
 def floor() -> Figures:
     figures, own_floors = {}, floors()
-    for backend in (name for name in core.backends() if name in TARGETS or name == core.backend()):
+    for backend in _measured_backends():
         sustained, runs = [sustained_floor(backend)], []
         for _ in range(REPEATS):
             runs.append(demo(30_000, backend=backend))
@@ -82,7 +119,7 @@ def floor() -> Figures:
         )
         ratio = run["ns"] / run["floor"]
         name = f"{backend}: whole run / its floor of {run['floor']:.2f} ns"
-        run["verdict"] = verdict(name, ratio, at_most=TARGETS.get(backend, 3))
+        run["verdict"] = verdict(name, ratio, at_most=FLOOR_TARGETS.get(backend, 3))
     run = figures[core.backend()]
     overall = 1e9 * run["seconds"]["command"] / run["evaluations"] / min(own_floors.values())
     figures["command"] = verdict("the command, sharding too / best floor", overall, at_most=3)
@@ -170,6 +207,7 @@ def million() -> Figures:
 
 
 PARTS = {
+    "protocols": protocols,
     "floor": floor,
     "narrow": narrow,
     "threads": threads,

@@ -112,6 +112,13 @@ INLINE const uint8_t *enter_row(group *g, const uint8_t *row, uint32_t level, ve
     return row + (size + 1) * capacity;
 }
 
+/* A group's corrections on one level lie far from those on the level before. */
+INLINE void prefetch_row(const group *g, const uint8_t *row, uint32_t level) {
+    size_t size = 8 * row_words(g->scheme, level);
+    prefetch(row + size * g->start, sizeof(blocks));
+    prefetch(row + size * g->args->capacity + g->start, 1);
+}
+
 /* Leaves g->nodes and g->row at the call's level. A step has read its parents before it writes a
  * child, so nodes are replaced in place. */
 NOINLINE void walk(group *g) {
@@ -135,6 +142,7 @@ NOINLINE void walk(group *g) {
         int convert = level > 0 && scheme->kind != POPLAR_HISTOGRAM;
         int with_aes = level < last_level(scheme) || scheme->kind != POPLAR_POPLAR1;
         row = enter_row(g, row, level, &corrections);
+        if (level < args->level) prefetch_row(g, row, level + 1);
         if (walked) gather_walked(g, walked, convert);
         if (kept) gather_kept(g, plan + PLAN_LISTS, kept, convert, g->parents + walked);
         int keep = args->nodes_out && level == args->keep_level;

@@ -22,6 +22,7 @@ from poplar.crypto.kernel import (
     scratch_size,
     worth_keeping,
 )
+from poplar.crypto.scheme import node_spacing
 from poplar.engine.blocks import Block, Buffer, NodeStore, ScratchFile
 from poplar.errors import PoplarError
 
@@ -33,7 +34,7 @@ _BLOCK_BYTES = 64 * 2**20
 _CALL_WORK = 4_000_000
 _LEAF_WORK = 100
 # Nodes that lie in a file pass through two buffers of this size for each thread.
-PASSING_BYTES = 2**20
+_PASSING_BYTES = 2**20
 
 
 @dataclass
@@ -150,7 +151,9 @@ class Sweeper:
     def _store_for(self, nodes: int) -> NodeStore:
         budget = self._memory
         if budget is not None:
-            buffers = len(self._workers) * (self._scratch_size + 2 * PASSING_BYTES)
+            # While nodes move to a new store, each thread holds one block's nodes twice.
+            moving = min(self.block_size, self._capacity) * node_spacing(nodes)
+            buffers = len(self._workers) * (self._scratch_size + 2 * _PASSING_BYTES + moving)
             budget = max(0, budget - buffers - self.reports * self._kernel.scheme.state_size(0))
         if self._nodes is not None and self._nodes.suits(nodes, budget):
             return self._nodes
@@ -201,7 +204,7 @@ class Sweeper:
         source, target, call_size = self._nodes, run.target, run.call_size
         for store in (source, target):
             if store is not None and store.in_file(block):
-                call_size = min(call_size, max(PASSING_BYTES // store.spacing // UNIT, 1) * UNIT)
+                call_size = min(call_size, max(_PASSING_BYTES // store.spacing // UNIT, 1) * UNIT)
 
         for start in range(0, block.capacity, call_size):
             if self.cancelled.is_set():

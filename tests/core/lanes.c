@@ -67,6 +67,29 @@ static void check_pairs(const uint64_t *as, const uint64_t *bs) {
     }
 }
 
+/* The largest values, times a common weight, for as many terms as may go unreduced. */
+static void check_weights(const uint64_t *as, const uint64_t *bs, uint64_t w) {
+    vec a, correction, tops;
+    for (size_t lane = 0; lane < LANES; lane++) {
+        a[lane] = as[lane];
+        correction[lane] = bs[lane] % P64;
+        tops[lane] = (as[lane] + bs[lane] + w) % 3 ? BIT(63) : BIT(63) - 1;
+    }
+    const weight prepared = weight_of(w);
+    halves value = corrected(a, correction, tops), sum = {{0}, {0}};
+    weighted_sum products = {{{0}}};
+    for (size_t i = 0; i < WEIGHTED_TERMS; i++) {
+        weighted_add(&products, value, &prepared);
+        sum = halves_add_if(sum, value, splat(BIT(63) >> i % 2));
+    }
+    vec product = weighted_total(&products), summed = halves_total(sum);
+    for (size_t lane = 0; lane < LANES; lane++) {
+        u128 x = modulo((u128)as[lane] + (tops[lane] >> 63 ? correction[lane] : 0));
+        REQUIRE(modulo(product[lane]) == modulo((u128)modulo(x * w) * WEIGHTED_TERMS));
+        REQUIRE(modulo(summed[lane]) == modulo(x * WEIGHTED_TERMS / 2));
+    }
+}
+
 /* Every pair of edges, in every lane. */
 static void check_edges(void) {
     const size_t n = COUNT(edges);
@@ -77,6 +100,7 @@ static void check_edges(void) {
             b[lane] = edges[(pair + lane) / n % n];
         }
         check_pairs(a, b);
+        for (size_t i = pair % 3; i < n; i += 3) check_weights(a, b, edges[i] % P64);
     }
 }
 
