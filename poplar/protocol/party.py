@@ -1,100 +1,33 @@
-"""The rules that each aggregator enforces for itself, whichever its role.
+"""One aggregator's part in a collection, whichever its role.
 
-A collection is a sequence of steps, each of which ends when both shares of it are known. Before an
-aggregator releases a message, it journals what the message depends on, so that a retry gets the
-same bytes and a changed retry is refused, across restarts too. The records of step k:
-
-    k/view    SHA-256 of the query, the verify key, the number of live reports and the candidates
-    k/first   SHA-256 of the peer's first round
-    k/share   SHA-256 of the peer's second round, the reports dropped, and our (noised) share
-    k/peer    the peer's share
-
-The candidates and the live reports follow from the records of the steps before. They are pinned all
-the same: if an upgrade or a new verify key changed them, a second first round under the same masks
-would name every client's prefix. `start` holds the journal's version and ties it to one query and
-batch size, `abort` holds the cause of an abort, and `end` says that the helper has the last share.
+A collection is a sequence of steps, each of which ends when both shares of it are known. `step.py`
+has a step's states, and `rules.py` the rules that are enforced on the way.
 """
 
 import hashlib
-import struct
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
-from fractions import Fraction
-from typing import Any, NoReturn, Protocol
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from poplar.crypto.aggparam import width
 from poplar.crypto.core import exact
-from poplar.engine.batch import Batch
+from poplar.engine.batch import Batch, Positions
 from poplar.errors import AbortError, DecodeError, PoplarError, ProtocolError
+from poplar.protocol import rules
+from poplar.protocol.messages import HEADER_SIZE, VIEW_SIZE, decode_failures
+from poplar.protocol.pins import NO_DIGEST, ChangedInputError, Journal, Pins, Release
+from poplar.protocol.rules import Limits
+from poplar.protocol.step import Move, State, Step
+from poplar.protocol.terms import Terms
 from poplar.queries.query import Query
 from poplar.queries.steps import Count, LevelSummary, Open, Outcome
 
-_JOURNAL_VERSION = b"\x01"
-
-
-@dataclass(frozen=True)
-class Limits:
-    min_batch: int = 0
-    max_rejected: Fraction = Fraction(1)
-
-
-_NO_LIMITS = Limits()
-
-
-class Journal(Protocol):
-    """One batch's records. Each key is written once."""
-
-    def get(self, key: str) -> bytes | None: ...
-
-    def put(self, key: str, value: bytes) -> None:
-        """Returns once the record is durable."""
-
-
-_SHARE_HEADER = struct.Struct(">32sQ")
-
-
-@dataclass(frozen=True, repr=False)
-class _Release:
-    """Our share of a step, and what it rests on."""
-
-    peer_digest: bytes
-    dropped: NDArray[np.intp]
-    share: bytes
-
-    def encode(self) -> bytes:
-        header = _SHARE_HEADER.pack(self.peer_digest, len(self.dropped))
-        return header + self.dropped.astype(">u8").tobytes() + self.share
-
-    @classmethod
-    def decode(cls, record: bytes, reports: int) -> "_Release":
-        with suppress(struct.error, ValueError, OverflowError):
-            digest, count = _SHARE_HEADER.unpack_from(record)
-            dropped = np.frombuffer(record, ">u8", count, _SHARE_HEADER.size)
-            if (dropped < reports).all():
-                share = record[_SHARE_HEADER.size + 8 * count :]
-                return cls(digest, dropped.astype(np.intp), share)
-        raise PoplarError("the journal is damaged: the record of a share is malformed")
-
-
-@dataclass(repr=False)
-class _Step:
-    """The step in hand. `ask` is None after the last one."""
-
-    number: int
-    ask: Count | Open | None
-    release: _Release | None
-    first: bytes | None = None
-    peer_first: bytes | None = None
-    second: bytes | None = None
-    peer_second: bytes | None = None
-
 
 class Party:
-    """What the leader and the helper have in common.
+    """Runs the query's search, and makes each step's rounds and share under the rules.
 
     `load` is called when reports are first needed, and again if a stale retry has spent them.
     """
@@ -105,56 +38,81 @@ class Party:
         verify_key: bytes,
         reports: int,
         load: Callable[[], Batch],
-        *,
-        limits: Limits = _NO_LIMITS,
-        journal: Journal | None = None,
+        terms: Terms,
+        limits: Limits,
+        journal: Journal | None,
     ) -> None:
         if reports < limits.min_batch:
             raise ProtocolError(
                 f"the batch has {reports} reports, and the minimum is {limits.min_batch}"
             )
-        query.check_batch(reports)
-        self._scheme, self._limits, self._journal, self._load = query.scheme, limits, journal, load
+        basis = terms.basis or reports
+        query.check_batch(basis)
+        self.terms = terms
+        self.outcome: Outcome | None = None
+        # Both shares of the step before, for the leader to send and the helper to recognise.
+        self.previous_share = self.previous_peer_share = b""
+        # No message of this step, or retry of an earlier one, has more bytes.
+        self.message_limit = 0
+        # Whether the reports are loaded, and so have taken the disk space that they need.
+        self.loaded = False
+        self._scheme, self._limits, self._load = query.scheme, limits, load
+        self._pins = Pins(journal)
         key_digest = hashlib.sha256(verify_key).digest()
-        self._setting = query.fingerprint() + key_digest + reports.to_bytes(8, "big")
-        self._search = query.search(reports, verify_key)
+        self._setting = query.fingerprint() + key_digest + terms.encode(reports)
+        self._search = query.search(basis, verify_key)
         self._live = np.ones(reports, np.bool_)
-        self._alive = reports
+        self._live_count = reports
         self._batch: Batch | None = None
         self._levels: list[LevelSummary] = []
         self._evaluations = 0
-        self._found: Outcome | None = None
         self._abort_cause: str | None = None
         self._cancelled = False
-        # Both shares of the step before, for the leader to send and the helper to recognise.
-        self._previous_share = self._previous_peer = b""
 
-        self._pin("start", _JOURNAL_VERSION + self._setting, "query, verify key or batch")
-        if (cause := self._recall("abort")) is not None:
+        start = bytes([terms.protocol]) + self._setting
+        self._pins.pin("start", start, "protocol, query, verify key or batch")
+        if (cause := self._pins.recall("abort")) is not None:
             raise AbortError(cause.decode())
-        self._noise = query.noise(reports)
+        self._ended = self._pins.recall("end") is not None
+        self._noise = query.noise(basis)
         try:
             self._enter(0, None)
-            while (peer := self._recall(f"{self._step.number}/peer")) is not None:
-                self._advance(peer)
+            while (peer_share := self._pins.recall(f"{self.step.number}/peer")) is not None:
+                self.advance(peer_share)
         except BaseException:
             self.close()
             raise
 
+    # Progress and life.
+
     @property
     def level(self) -> int:
-        ask = self._step.ask
+        ask = self.step.ask
         return ask.param.level if isinstance(ask, Count) else self._scheme.bits - 1
 
     @property
     def progress(self) -> float:
         """From 0 to 1, by levels."""
-        step, batch = self._step, self._batch
+        step, batch = self.step, self._batch
         if not isinstance(step.ask, Count):
             return 1.0
         done = self._levels[-1].level + 1 if self._levels else 0
-        fraction = 1.0 if step.first is not None else batch.fraction % 1 if batch else 0.0
+        sketching = step.state is State.ENTERED
+        fraction = (batch.fraction % 1 if batch else 0.0) if sketching else 1.0
         return (done + fraction * (step.ask.param.level + 1 - done)) / self._scheme.bits
+
+    @property
+    def ended(self) -> bool:
+        """Whether the peer is known to have the last share."""
+        return self._ended and self.outcome is not None
+
+    def end(self) -> None:
+        self._pins.pin("end", b"", "end")
+        self._ended = True
+
+    def require_running(self) -> None:
+        if self._abort_cause is not None:
+            raise AbortError(self._abort_cause)
 
     def cancel(self) -> None:
         """From any thread: stops the work in hand. The journal stays good."""
@@ -168,10 +126,182 @@ class Party:
         self.cancel()
         self._unload()
 
-    def _unload(self) -> None:
-        batch, self._batch = self._batch, None
-        if batch is not None:
-            batch.close()
+    # The moves of a step. Each may be repeated.
+
+    def first_round(self, ask: Count) -> bytes:
+        step = self.step
+
+        def sketch() -> bytes:
+            # The view is pinned, so no retry or restart can lead to another random vector.
+            label = b"poplar sketch 2\0" + step.number.to_bytes(4)
+            seed = hashlib.sha256(label + step.view).digest() if self.terms.protocol == 2 else None
+            first = self._reports().sketch(ask.param, seed)
+            self.loaded = True
+            return first
+
+        return step.make(Move.SKETCH, b"", sketch)
+
+    def second_round(self, ask: Count, peer_first: bytes) -> bytes:
+        """One answer only, as two would expose the clients' correlated randomness."""
+        self._pin_first_round(ask, peer_first)
+        return self.step.make(Move.CHECK, peer_first, lambda: self._reports().check(peer_first))
+
+    def verify(self, ask: Count, peer_first: bytes, peer_second: bytes) -> Release:
+        """`second_round` and `judge` in one pass over the reports, if our round is not sent."""
+        self._pin_first_round(ask, peer_first)
+        self.step.make(Move.CHECK, peer_first, bytes)
+        failures = partial(self._reports().verify, peer_first)
+        return self._finish(ask, Move.JUDGE, peer_second, failures)
+
+    def judge(self, ask: Count, peer_second: bytes) -> Release:
+        """Our share, without the reports whose two second rounds do not cancel."""
+        return self._finish(ask, Move.JUDGE, peer_second, self._reports().judge)
+
+    def accept(self, ask: Count, failures: bytes) -> Release:
+        """Our share, without the reports that the helper lists."""
+        failed = decode_failures(failures, self._live)
+        return self._finish(ask, Move.ACCEPT, failures, lambda _: failed)
+
+    def payload_share(self, ask: Open) -> bytes:
+        def open_leaves() -> bytes:
+            if self.step.release is None:
+                share = self._reports().open(ask.leaves)
+                self._release(Release(NO_DIGEST, np.empty(0, np.intp), share))
+            return self._released().share
+
+        return self.step.make(Move.OPEN, b"", open_leaves)
+
+    def advance(self, peer_share: bytes) -> None:
+        """Ends the step with the peer's share, and enters the next."""
+        step, release = self.step, self._released()
+        self.check_share(peer_share)
+        self._pins.pin(f"{step.number}/peer", peer_share, "peer's share")
+        if step.state in (State.SKETCHED, State.CHECKED):
+            # A stale retry after a restart began this level again, and nothing will finish it.
+            self._unload()
+        self.previous_share, self.previous_peer_share = release.share, peer_share
+        answer: list[Any]
+        if isinstance(step.ask, Count):
+            answer = self._open_counts(step.ask, release, peer_share)
+        else:
+            both = np.frombuffer(release.share, np.uint8) ^ np.frombuffer(peer_share, np.uint8)
+            answer = [row.tobytes() for row in both.reshape(-1, self._scheme.payload_size)]
+        self._enter(step.number + 1, answer)
+
+    # A role checks all parts of a message before it acts on any.
+
+    def check_second_round(self, ask: Count, peer_second: bytes) -> None:
+        self._scheme.codec(ask.param).check(peer_second, self._live_count, "the second round")
+
+    def check_share(self, peer_share: bytes) -> None:
+        ask = self.step.ask
+        if isinstance(ask, Count):
+            self._scheme.codec(ask.param).check(peer_share, width(ask.param), "the peer's share")
+        elif ask is not None:
+            size = len(ask.leaves) * self._scheme.payload_size
+            exact(peer_share, size, "the peer's payload share", DecodeError)
+
+    def _enter(self, number: int, answer: Any) -> None:
+        """Rule 1: the next candidates come from our own search, fed with the opened counts."""
+        ask: Count | Open | None
+        with self._aborting():
+            try:
+                ask = self._search.send(answer)
+            except StopIteration as end:
+                ask, reports = None, len(self._live)
+                rejected = reports - self._live_count
+                evaluations, levels = self._evaluations, self._levels
+                self.outcome = Outcome(end.value, reports, rejected, evaluations, levels)
+                self._unload()
+        record = self._pins.recall(f"{number}/share")
+        release = None if record is None else Release.decode(record, len(self._live))
+        self.step = Step(number, ask, self._view(ask), release)
+        self.message_limit = max(self.message_limit, HEADER_SIZE + VIEW_SIZE + self._size(ask))
+        self._pins.pin(f"{number}/view", self.step.view, "list of candidates")
+
+    def _view(self, ask: Count | Open | None) -> bytes:
+        """A digest of a step, equal on both sides if they agree on all that leads to it."""
+        if isinstance(ask, Count):
+            asked = b"\x01" + ask.param.encode()
+        else:
+            asked = b"\x00" if ask is None else b"\x02" + b"".join(ask.leaves)
+        return hashlib.sha256(self._setting + self._live_count.to_bytes(8) + asked).digest()
+
+    def _size(self, ask: Count | Open | None) -> int:
+        """The bytes in one aggregator's rounds and share of a step."""
+        if isinstance(ask, Count):
+            rounds = (self.terms.first_round_elements + 1) * self._live_count
+            return (rounds + width(ask.param)) * self._scheme.codec(ask.param).size
+        return 0 if ask is None else len(ask.leaves) * self._scheme.payload_size
+
+    def _pin_first_round(self, ask: Count, peer_first: bytes) -> None:
+        step = self.step
+        if step.state in (State.ENTERED, State.SKETCHED):
+            elements = self.terms.first_round_elements * self._live_count
+            self._scheme.codec(ask.param).check(peer_first, elements, "the first round")
+            self._pins.pin(f"{step.number}/first", self._pins.digest(peer_first), "first round")
+            self.first_round(ask)
+
+    def _finish(
+        self, ask: Count, move: Move, given: bytes, failures: Callable[[bytes], Positions]
+    ) -> Release:
+        """One share only, as two would show the failed reports' votes, or average out the noise."""
+        step = self.step
+
+        def finish() -> bytes:
+            digest = self._pins.digest(given)
+            if step.release is not None and step.release.peer_digest != digest:
+                raise ChangedInputError(move.value)
+            failed = failures(given)
+            share = self._reports().finish(failed)
+            if step.release is None:
+                with self._aborting():
+                    live = self._live_count - len(failed)
+                    rules.check_limits(self._limits, len(self._live), live, ask.param.level)
+                self._release(Release(digest, failed, self._with_noise(ask, share)))
+            return self._released().share
+
+        step.make(move, given, finish)
+        return self._released()
+
+    def _with_noise(self, ask: Count, share: bytes) -> bytes:
+        if self._noise is None:
+            return share
+        codec = self._scheme.codec(ask.param)
+        return codec.add(share, codec.encode(self._noise.draw(ask.spends))).tobytes()
+
+    def _release(self, release: Release) -> None:
+        self._pins.pin(f"{self.step.number}/share", release.encode(), "share")
+        self.step.release = release
+
+    def _released(self) -> Release:
+        if self.step.release is None:
+            raise ProtocolError(f"step {self.step.number} is not finished")
+        return self.step.release
+
+    def _open_counts(self, ask: Count, release: Release, peer_share: bytes) -> list[int]:
+        codec, level = self._scheme.codec(ask.param), ask.param.level
+        counts = codec.decode_signed(codec.add(release.share, peer_share))
+        self._evaluations += self._live_count * len(counts)
+        # Rule 4: nothing ever marks a report as live again, and a reloaded batch excludes these.
+        self._live[release.failed] = False
+        self._live_count -= len(release.failed)
+        errors, excess = self._noise.limits(ask.spends) if self._noise else ([0] * len(counts), 0)
+        with self._aborting():
+            rules.check_counts(counts, self._live_count, level, errors, excess)
+        occupied = sum(count > error for count, error in zip(counts, errors, strict=True))
+        self._levels.append(LevelSummary(level, len(counts), occupied, self._live_count))
+        return counts
+
+    @contextmanager
+    def _aborting(self) -> Iterator[None]:
+        """An AbortError within the block ends the collection for good."""
+        try:
+            yield
+        except AbortError as error:
+            self._abort_cause = str(error)
+            self._pins.pin("abort", self._abort_cause.encode(), "abort")
+            raise
 
     def _reports(self) -> Batch:
         if self._batch is None:
@@ -184,170 +314,7 @@ class Party:
             raise PoplarError("the run was cancelled")
         return self._batch
 
-    def _recall(self, key: str) -> bytes | None:
-        return None if self._journal is None else self._journal.get(key)
-
-    def _pin(self, key: str, value: bytes, name: str) -> None:
-        """Makes a record durable, unless it is there. A different one is refused."""
-        known = self._recall(key)
-        if known is None and self._journal is not None:
-            self._journal.put(key, value)
-        elif known not in (None, value):
-            raise ProtocolError(f"the {name} differs from the one that was answered before")
-
-    def _digest(self, message: bytes) -> bytes:
-        """Without a journal there is no restart, and retries are compared in memory."""
-        return b"" if self._journal is None else hashlib.sha256(message).digest()
-
-    def _require_running(self) -> None:
-        if self._abort_cause is not None:
-            raise AbortError(self._abort_cause)
-
-    def _abort(self, cause: str) -> NoReturn:
-        self._abort_cause = cause
-        self._pin("abort", cause.encode(), "abort")
-        raise AbortError(cause)
-
-    def _view(self) -> bytes:
-        """A digest of this step, equal on both sides if they agree on all that leads to it."""
-        ask = self._step.ask
-        if isinstance(ask, Count):
-            asked = b"\x01" + ask.param.encode()
-        else:
-            asked = b"\x00" if ask is None else b"\x02" + b"".join(ask.leaves)
-        return hashlib.sha256(self._setting + self._alive.to_bytes(8, "big") + asked).digest()
-
-    def _enter(self, number: int, answer: Any) -> None:
-        """Rule: each aggregator derives the next candidates itself, from the opened counts."""
-        try:
-            ask = self._search.send(answer)
-        except StopIteration as end:
-            ask, reports = None, len(self._live)
-            rejected = reports - self._alive
-            self._found = Outcome(end.value, reports, rejected, self._evaluations, self._levels)
-            self._unload()
-        except AbortError as error:
-            self._abort(str(error))
-        record = self._recall(f"{number}/share")
-        release = None if record is None else _Release.decode(record, len(self._live))
-        self._step = _Step(number, ask, release)
-        self._pin(f"{number}/view", self._view(), "list of candidates")
-
-    def _first_round(self, ask: Count) -> bytes:
-        if self._step.first is None:
-            self._step.first = self._reports().sketch(ask.param)
-        return self._step.first
-
-    def _second_round(self, ask: Count, peer_first: bytes) -> bytes:
-        """Rule: one answer only, as two would expose the clients' correlated randomness."""
-        step = self._step
-        if step.second is None:
-            self._scheme.codec(ask.param).check(peer_first, 3 * self._alive, "the first round")
-            self._pin(f"{step.number}/first", self._digest(peer_first), "first round")
-            self._first_round(ask)
-            step.second, step.peer_first = self._reports().check(peer_first), peer_first
-        elif peer_first != step.peer_first:
-            raise ProtocolError("the first round differs from the one that was answered before")
-        return step.second
-
-    def _check_second(self, ask: Count, peer_second: bytes) -> None:
-        self._scheme.codec(ask.param).check(peer_second, self._alive, "the second round")
-
-    def _aggregate_share(self, ask: Count, peer_second: bytes) -> bytes:
-        """Rule: one share only, as two would show dropped reports, or average out the noise."""
-        step, digest = self._step, self._digest(peer_second)
-        if step.release is not None and (
-            step.release.peer_digest != digest.ljust(32, b"\0")
-            or step.peer_second not in (None, peer_second)
-        ):
-            raise ProtocolError("the second round differs from the one that was answered before")
-        if step.peer_second is None:
-            batch = self._reports()
-            share = batch.finish(batch.judge(peer_second))
-            step.peer_second = peer_second
-            if step.release is None:
-                dropped = np.flatnonzero(self._live & ~batch.live)
-                self._enforce_limits(self._alive - len(dropped), ask.param.level)
-                if self._noise is not None:
-                    codec = self._scheme.codec(ask.param)
-                    noise = codec.encode(self._noise.take(width(ask.param)))
-                    share = codec.add(share, noise).tobytes()
-                self._release(_Release(digest.ljust(32, b"\0"), dropped, share))
-        return self._share()
-
-    def _payload_share(self, ask: Open) -> bytes:
-        if self._step.release is None:
-            share = self._reports().open(ask.leaves)
-            self._release(_Release(bytes(32), np.empty(0, np.intp), share))
-        return self._share()
-
-    def _release(self, release: _Release) -> None:
-        self._pin(f"{self._step.number}/share", release.encode(), "share")
-        self._step.release = release
-
-    def _released(self) -> _Release:
-        if self._step.release is None:
-            raise ProtocolError(f"step {self._step.number} is not finished")
-        return self._step.release
-
-    def _share(self) -> bytes:
-        return self._released().share
-
-    def _enforce_limits(self, alive: int, level: int) -> None:
-        """Rule: no share is released for a batch that has shrunk too far."""
-        limits, reports = self._limits, len(self._live)
-        if alive < limits.min_batch:
-            self._abort(
-                f"only {alive} reports are left on level {level}, and the minimum batch size is "
-                f"{limits.min_batch}"
-            )
-        if reports - alive > limits.max_rejected * reports:
-            self._abort(
-                f"{reports - alive} of {reports} reports were rejected by level {level}, and the "
-                f"limit is {float(100 * limits.max_rejected):g}%"
-            )
-
-    def _check_share(self, peer_share: bytes) -> None:
-        ask = self._step.ask
-        if isinstance(ask, Count):
-            self._scheme.codec(ask.param).check(peer_share, width(ask.param), "the peer's share")
-        elif ask is not None:
-            size = len(ask.leaves) * self._scheme.payload_size
-            exact(peer_share, size, "the peer's payload share", DecodeError)
-
-    def _advance(self, peer_share: bytes) -> None:
-        """Ends the step with the peer's share, and enters the next."""
-        step, release = self._step, self._released()
-        self._check_share(peer_share)
-        self._pin(f"{step.number}/peer", peer_share, "peer's share")
-        if step.first is not None and step.peer_second is None:
-            # A stale retry after a restart began this level again, and nothing will finish it.
-            self._unload()
-        self._previous_share, self._previous_peer = release.share, peer_share
-        answer: list[Any]
-        if isinstance(step.ask, Count):
-            answer = self._open_counts(step.ask, release, peer_share)
-        else:
-            both = np.frombuffer(release.share, np.uint8) ^ np.frombuffer(peer_share, np.uint8)
-            answer = [row.tobytes() for row in both.reshape(-1, self._scheme.payload_size)]
-        self._enter(step.number + 1, answer)
-
-    def _open_counts(self, ask: Count, release: _Release, peer_share: bytes) -> list[int]:
-        """Rule: impossible counts abort. Children may outweigh a parent: one client can do that."""
-        codec, level = self._scheme.codec(ask.param), ask.param.level
-        counts = codec.decode_signed(codec.add(release.share, peer_share))
-        self._evaluations += self._alive * len(counts)
-        self._live[release.dropped] = False
-        self._alive -= len(release.dropped)
-        noise = self._noise
-        error, excess = (0, 0) if noise is None else (noise.slack(1), noise.slack(len(counts)))
-        if min(counts, default=0) < -error:
-            self._abort(f"a count on level {level} is negative: the other aggregator is faulty")
-        if sum(counts) > self._alive + excess or max(counts, default=0) > self._alive + error:
-            self._abort(
-                f"the counts on level {level} exceed the {self._alive} live reports: the other "
-                "aggregator is faulty"
-            )
-        occupied = sum(count > error for count in counts)
-        self._levels.append(LevelSummary(level, len(counts), occupied, self._alive))
-        return counts
+    def _unload(self) -> None:
+        batch, self._batch, self.loaded = self._batch, None, False
+        if batch is not None:
+            batch.close()

@@ -5,12 +5,14 @@ from collections import Counter
 
 from poplar.engine.batch import LocalBatch
 from poplar.protocol.messages import Message, Type
-from poplar.protocol.party import Limits
 from poplar.protocol.roles import Helper, Leader
+from poplar.protocol.rules import Limits
+from poplar.protocol.terms import Terms
 from poplar.queries.kinds import make_query
 from tests.queries.runs import CTX, over, shard
 
 ROLES = ("leader", "helper")
+TERMS = {1: Terms(), 2: Terms(2, None, b"closing")}
 OTHER = {"leader": "helper", "helper": "leader"}
 
 # Four levels, so steps 0 to 3 count, and step 4 ends. The last level is in Field255.
@@ -42,7 +44,10 @@ class Journal(dict):
 class Pair:
     """`reports` are groups as `shard` gives them. Each role is made on first use."""
 
-    def __init__(self, query, *reports, limits=None, key=None):
+    protocol = 1  # The `protocol` fixture sets it.
+
+    def __init__(self, query, *reports, limits=None, key=None, terms=None):
+        self.terms = terms or TERMS[self.protocol]
         self.query, self.key = query, key or os.urandom(32)
         self.reports, self.limits = reports, limits or Limits()
         self.size = sum(len(group[0]) for group in reports)
@@ -55,7 +60,7 @@ class Pair:
 
     def again(self):
         """The same collection from its start."""
-        return Pair(self.query, *self.reports, limits=self.limits, key=self.key)
+        return Pair(self.query, *self.reports, limits=self.limits, key=self.key, terms=self.terms)
 
     def __getitem__(self, name):
         if name not in self._roles:
@@ -64,6 +69,7 @@ class Pair:
                 self.key,
                 self.size,
                 lambda: self._load(name),
+                terms=self.terms,
                 limits=self.limits,
                 journal=self.journals[name],
             )
@@ -159,3 +165,15 @@ def adding(codec, *amounts):
         return codec.add(data, codec.encode(offsets)).tobytes()
 
     return change
+
+
+def failing(sender, step, codec, reports):
+    """A lie that makes the first few reports fail."""
+    if sender == "helper" and Pair.protocol == 2:
+        return lying(sender, "second", step, lambda _: listing(*range(reports)))
+    return lying(sender, "second", step, adding(codec, *[1] * reports))
+
+
+def listing(*positions):
+    """Protocol 2's list of failures."""
+    return b"".join(position.to_bytes(8) for position in positions)

@@ -29,6 +29,7 @@ from tests.queries.runs import CTX, over
 NOISY_TREE = over(300, encoding="hex", raw_bits=4, privacy=Privacy(1, 1e-9))
 NOISY_HISTOGRAM = replace(HISTOGRAM, privacy=Privacy(0.01, 1e-9, "laplace"))
 
+pytestmark = pytest.mark.usefixtures("protocol")
 each_role = pytest.mark.parametrize("name", ROLES)
 
 
@@ -37,7 +38,7 @@ each_role = pytest.mark.parametrize("name", ROLES)
     params=[TREE, replace(TREE, stride=3), HISTOGRAM, PAYLOAD],
     ids=["tree", "stride", "histogram", "payload"],
 )
-def clean(request):
+def clean(request, protocol):
     """An undisturbed collection, in which one report fails on the second counted level, if any."""
     query = request.param
     vdaf, index = Vdaf.of(query.scheme), query.measure(["a0"])[0][0].tobytes()
@@ -46,7 +47,7 @@ def clean(request):
     else:
         cheat = late_failure(vdaf, CTX, index, query.levels[:2][-1])
     with Pair.of(query, VOTES, rows([cheat])) as pair:
-        assert pair.finish() == (HEAVY | {"ff": 0} if query.is_histogram else HEAVY)
+        assert pair.finish() == (HEAVY | {"ff": 0} if query.candidates else HEAVY)
         assert pair["leader"].outcome.rejected == 1
         yield pair
 
@@ -134,8 +135,8 @@ def one_version_of_each(transcript):
 def test_no_retry_or_restart_draws_fresh_noise_for_a_released_step(
     query, votes, names, monkeypatch
 ):
-    takes, take = [], Noise.take
-    monkeypatch.setattr(Noise, "take", lambda noise, n: takes.append(n) or take(noise, n))
+    takes, take = [], Noise.draw
+    monkeypatch.setattr(Noise, "draw", lambda noise, s: takes.append(len(s)) or take(noise, s))
     with Pair.of(query, votes) as pair:
         lost = set()
         while (request := pair.request()) is not None:
@@ -170,6 +171,7 @@ def released(pair, name, step):
 
 
 @pytest.mark.parametrize("noise", ["gaussian", "laplace"])
+@pytest.mark.parametrize("protocol", [2], indirect=True)
 def test_each_aggregator_alone_adds_the_whole_noise(noise):
     """The noise is what a share differs by from that of the same reports without privacy."""
     exact = replace(HISTOGRAM, candidates=tuple(f"{n:04x}" for n in range(20_000)), max_bytes=2)
@@ -188,6 +190,7 @@ def test_each_aggregator_alone_adds_the_whole_noise(noise):
 
 
 @each_role
+@pytest.mark.parametrize("protocol", [2], indirect=True)
 def test_each_aggregator_adds_noise_on_inner_levels_too(name):
     exact = over(300, encoding="hex", raw_bits=24, stride=8)
     query = replace(exact, privacy=Privacy(1, 1e-9))

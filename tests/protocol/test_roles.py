@@ -9,8 +9,7 @@ from poplar.crypto.shares import INNER, LEAF
 from poplar.errors import AbortError, DecodeError, InputError, ProtocolError
 from poplar.privacy.calibration import Privacy
 from poplar.protocol.messages import Message, Type
-from poplar.protocol.party import Limits
-from poplar.queries import heavy_hitters
+from poplar.protocol.rules import Limits
 from tests.model.cheats import late_failure, rows
 from tests.model.vdaf import Vdaf
 from tests.protocol.parties import (
@@ -23,11 +22,13 @@ from tests.protocol.parties import (
     VOTES,
     Pair,
     adding,
+    failing,
     lying,
     place,
 )
 from tests.queries.runs import CTX, over
 
+pytestmark = pytest.mark.usefixtures("protocol")
 either_liar = pytest.mark.parametrize("liar", ROLES)
 across_restarts = pytest.mark.parametrize("restart", [False, True], ids=["running", "restarted"])
 # A query, one of its steps, and that step's field.
@@ -38,8 +39,15 @@ each_field = pytest.mark.parametrize(
 )
 
 
+def each_sent(*vectors):
+    """Each protocol, role, and vector that the role sends in that protocol."""
+    cases = [(n, liar, what) for n in (1, 2) for liar in ROLES for what in vectors]
+    cases.remove((2, "helper", "second"))
+    return pytest.mark.parametrize(("protocol", "liar", "what"), cases, indirect=["protocol"])
+
+
 def truth(query):
-    return HEAVY | {"ff": 0} if query.is_histogram else HEAVY
+    return HEAVY | {"ff": 0} if query.candidates else HEAVY
 
 
 def failing_at(level, count):
@@ -142,8 +150,8 @@ def test_the_leader_refuses_other_rejections_after_a_crash_within_the_step(query
         while next(reversed(journal)) != f"{step}/share":
             journal.popitem()
         pair.deliver(pair.again().until(Type.BEGIN_REPLY, step))
-        with pytest.raises(ProtocolError, match="second round differs"):
-            pair.deliver(lying("helper", "second", step, adding(codec, 1))(reply))
+        with pytest.raises(ProtocolError, match=r"(second round|list of failures) differs"):
+            pair.deliver(failing("helper", step, codec, 1)(reply))
         assert pair.finish() == truth(query)
 
 
@@ -162,10 +170,7 @@ def test_a_restart_that_would_sketch_a_level_differently_is_refused(name, change
         elif change == "key":
             pair.key = bytes(32)
         else:  # as an upgrade might
-            rule = heavy_hitters.Rule
-            monkeypatch.setattr(
-                heavy_hitters, "Rule", lambda stride, _, most: rule(stride, 5, most)
-            )
+            monkeypatch.setattr(type(pair.query), "cutoff", lambda *_: 5)
         with pytest.raises(ProtocolError, match="differs"):
             pair.request() if name == "leader" else pair.deliver(request)
 
@@ -173,10 +178,10 @@ def test_a_restart_that_would_sketch_a_level_differently_is_refused(name, change
 # Each side derives the reports and the candidates itself.
 
 
-@either_liar
 @each_field
-@pytest.mark.parametrize(("what", "elements"), [("first", 3), ("second", 1)])
-def test_a_round_over_a_smaller_report_set_is_refused(liar, query, step, codec, what, elements):
+@each_sent("first", "second")
+def test_a_round_over_a_smaller_report_set_is_refused(liar, query, step, codec, what):
+    elements = 3 if (Pair.protocol, what) == (1, "first") else 1
     with Pair.of(query) as pair:
         with pytest.raises(DecodeError, match=f"{what} round"):
             pair.finish(lying(liar, what, step, lambda data: data[: -elements * codec.size]))
@@ -222,8 +227,13 @@ def test_a_share_for_other_candidates_is_refused(liar, change):
 
 # The leader's second round uses the first sum only, so a helper has no other to shift.
 @pytest.mark.parametrize(
-    ("liar", "shift"),
-    [("helper", (1,)), ("leader", (1,)), ("leader", (0, 1)), ("leader", (0, 0, 1))],
+    ("protocol", "liar", "shift"),
+    [
+        *((number, liar, (1,)) for number in (1, 2) for liar in ROLES),
+        (1, "leader", (0, 1)),
+        (1, "leader", (0, 0, 1)),
+    ],
+    indirect=["protocol"],
 )
 @each_field
 @pytest.mark.parametrize("first_vote", ["a0", "e0"])
@@ -291,6 +301,16 @@ def test_counts_beyond_what_noise_explains_abort(liar, sign, cause):
 
 
 @either_liar
+def test_under_noise_one_count_above_its_ceiling_aborts_though_the_sum_is_possible(liar):
+    candidates = tuple(f"{n:02x}" for n in range(1, 145))
+    query = replace(HISTOGRAM, candidates=candidates, privacy=Privacy(1, 1e-9))
+    # The sum of 144 counts may be 12 times the error too high, and has a deviation of 1.5 times it.
+    beyond = 2 * query.mechanism(len(VOTES)).error + len(VOTES) + 1
+    with Pair.of(query) as pair, pytest.raises(AbortError, match="exceed"):
+        pair.finish(lying(liar, "share", 0, adding(LEAF, beyond)))
+
+
+@either_liar
 def test_under_noise_a_small_lift_to_every_count_aborts(liar):
     candidates = tuple(f"{n:02x}" for n in range(256))
     query = replace(HISTOGRAM, candidates=candidates, privacy=Privacy(1, 1e-9))
@@ -311,7 +331,7 @@ def test_under_noise_a_small_lift_to_every_count_aborts(liar):
 def test_a_peer_that_fails_too_many_reports_gets_no_share(liar, limits, cause):
     with Pair.of(limits=limits) as pair:
         with pytest.raises(AbortError, match=cause):
-            pair.finish(lying(liar, "second", 1, adding(INNER, 1, 1, 1)))
+            pair.finish(failing(liar, 1, INNER, 3))
         assert "1/share" not in pair.journals[OTHER[liar]]
         assert_ended_for_good(pair, OTHER[liar], cause)
 
@@ -354,7 +374,7 @@ def malformed(message):
     data = message.encode()
     yield from (data[:size] for size in {0, 1, 13, len(data) - 1})
     yield data + b"\0"
-    yield b"\x02" + data[1:]
+    yield from (bytes([other]) + data[1:] for other in {*range(4)} - {message.protocol})
     yield from (data[:1] + bytes([kind]) + data[2:] for kind in {*range(6)} - {message.type})
     yield message._replace(step=2**32 - 1).encode()
     yield data[:6] + b"\xff" * 8 + data[14:]
@@ -382,9 +402,8 @@ def test_a_malformed_message_is_refused_at_every_step_and_changes_nothing(query)
         assert pair.journals == clean.journals
 
 
-@either_liar
 @each_field
-@pytest.mark.parametrize("what", ["first", "second", "share"])
+@each_sent("first", "second", "share")
 def test_an_element_at_the_modulus_is_refused(liar, query, step, codec, what):
     def spoil(data):
         return data[: -codec.size] + codec.modulus.to_bytes(codec.size, "little")
@@ -401,7 +420,7 @@ def test_a_refusal_shows_no_key_or_share(liar):
         message = pair.until(*place(liar, "second", 1)[:2])
         with pytest.raises(ProtocolError) as refusal:
             pair.deliver(message._replace(step=9))
-        shown = f"{refusal.value!r} {message!r} {vars(pair[OTHER[liar]]).get('_step')!r}"
-        for secret in (pair.key, message.front, message.back):
+        shown = f"{refusal.value!r} {message!r} {pair[OTHER[liar]].party.step!r}"
+        for secret in filter(None, (pair.key, message.front, message.back)):
             assert secret[:8].hex() not in shown
             assert repr(secret[:8])[2:-1] not in shown

@@ -6,7 +6,7 @@ from functools import cache
 from poplar.errors import AbortError, DecodeError, ProtocolError
 from poplar.protocol.messages import Message
 from tests.fuzz.support import Input, noise, shard
-from tests.protocol.parties import HISTOGRAM, PAYLOAD, ROLES, TREE, VOTES, Pair
+from tests.protocol.parties import HISTOGRAM, PAYLOAD, ROLES, TERMS, TREE, VOTES, Pair
 from tests.queries.runs import CTX
 
 QUERIES = (TREE, HISTOGRAM, PAYLOAD)
@@ -15,9 +15,9 @@ MAX_MOVES = 12
 
 
 @cache
-def honest_run(query):
+def honest_run(query, protocol):
     """The pair at its end, the counts, and both journals four round trips before the end."""
-    with Pair(query, shard(query, CTX, VOTES), key=noise("key", 32)) as pair:
+    with Pair(query, shard(query, CTX, VOTES), key=noise("key", 32), terms=TERMS[protocol]) as pair:
         journals = []
         while not journals or pair.exchange():
             journals.append({name: dict(pair.journals[name]) for name in ROLES})
@@ -64,7 +64,9 @@ def check(data):
     data = Input(data)
     # The payload scheme takes a hundred times as long, so it gets few of the inputs.
     choice = data.number()
-    honest, counts, journals = honest_run(QUERIES[2 if choice == 255 else choice % 2])
+    honest, counts, journals = honest_run(
+        QUERIES[2 if choice == 255 else choice % 2], 1 + choice // 2 % 2
+    )
     with honest.again() as pair:
         for name in ROLES:
             pair.journals[name].update(journals[name])
@@ -90,7 +92,7 @@ def check(data):
 
 def seeds():
     honest = b"\0\0"
-    for query in (b"\0", b"\1", b"\xff"):
+    for query in (b"\0", b"\1", b"\2", b"\3", b"\xff"):
         yield query + honest + b"\3\0\3\1" + honest + b"\2\1\0"
     for trips in range(4):
         for victim in (0, 1):
