@@ -8,7 +8,7 @@ import os
 import sqlite3
 import threading
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -16,8 +16,7 @@ from poplar.errors import InputError, ResourceError
 from poplar.store.records import DamageError, sync
 from poplar.task.dap import ID_SIZE
 
-FORMAT = 1
-LABEL_SIZE = ID_SIZE + 32  # a report's label: its ID, then the SHA-256 of its public share
+FORMAT = 2
 
 _APPLICATION = int.from_bytes(b"PPLR")
 _SCHEMA = f"""
@@ -53,6 +52,7 @@ class Database:
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / "store.db"
+        self._log = folder / "store.db-wal"
         self._lock = threading.RLock()
         with ExitStack() as stack, self._using():
             self._head = os.open(folder / "head", os.O_RDWR | os.O_CREAT, 0o600)
@@ -67,7 +67,7 @@ class Database:
             # A process that was killed within a commit leaves it readable, but not yet synced.
             # Retries are about to be answered from it, with no further write.
             with suppress(FileNotFoundError):
-                sync(folder / "store.db-wal")
+                sync(self._log)
             self._resources = stack.pop_all()
 
     def _check(self) -> int:
@@ -81,9 +81,11 @@ class Database:
             self._sql.executescript(_SCHEMA)
         if self._one("PRAGMA application_id") != _APPLICATION:
             raise DamageError(self.path, "is not a Poplar store")
-        if (version := self._one("PRAGMA user_version")) != FORMAT:
+        self.version = self._one("PRAGMA user_version")
+        if self.version not in range(1, FORMAT + 1):
             raise InputError(
-                f"{self.path} has format version {version}; this release reads version {FORMAT}"
+                f"{self.path} has format version {self.version}; this release reads up to "
+                f"version {FORMAT}"
             )
         # Unlike quick_check, this compares each index with its table: replays depend on it.
         if self._one("PRAGMA integrity_check(1)") != "ok":
@@ -134,7 +136,8 @@ class Database:
         entries: Mapping[str, bytes],
         *,
         reports: Iterable[tuple[int, bytes]] = (),
-        forget: str | None = None,
+        forget: Iterable[str] = (),
+        version: int | None = None,
     ) -> None:
         """In one transaction: delete the entries under `forget`, set entries, and add labels."""
         rows = [(n, label[:ID_SIZE], label[ID_SIZE:], _crc(n, label)) for n, label in reports]
@@ -143,8 +146,10 @@ class Database:
             values = [(k, v, _crc(k, v)) for k, v in {**entries, "commits": commits}.items()]
             self._sql.execute("BEGIN")
             try:
-                if forget:
-                    self._sql.execute("DELETE FROM entries WHERE name GLOB ?", (forget + "*",))
+                if version is not None:
+                    self._sql.execute(f"PRAGMA user_version = {version:d}")
+                for prefix in forget:
+                    self._sql.execute("DELETE FROM entries WHERE name GLOB ?", (prefix + "*",))
                 self._sql.executemany(
                     "INSERT INTO entries VALUES (?, ?, ?) "
                     "ON CONFLICT (name) DO UPDATE SET value = excluded.value, crc = excluded.crc",
@@ -156,9 +161,23 @@ class Database:
                 # After a full disk or an I/O error, SQLite may or may not have rolled back.
                 if self._sql.in_transaction:
                     self._sql.execute("ROLLBACK")
-            self._commits += 1
+            self._commits, self.version = self._commits + 1, version or self.version
             with suppress(OSError):
                 os.pwrite(self._head, commits + _crc("head", commits).to_bytes(4), 0)
+
+    def purge(self) -> None:
+        """Leave nothing in the files that has been deleted.
+
+        `secure_delete` zeroes a row in the newest copy of its page. Older copies lie in the main
+        file until the log is copied there, and in the log until it is emptied.
+        """
+        with self._using():
+            self._sql.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+            sync(self._log)
+
+    def malformed(self, what: str) -> Callable[[str], DamageError]:
+        """Makes the error for an entry that passed its checksum and makes no sense."""
+        return lambda cause: DamageError(self.path, f"has a malformed record of a {what}: {cause}")
 
     def close(self) -> None:
         with self._lock:

@@ -24,6 +24,7 @@ FILE_SIZE = 256 << 20  # the first append past this starts a new file
 # one call checks any run of records.
 _RESIDUE = 0x2144DF1C
 _NUMBER, _CRC = 8, 4
+_PIECE = 1 << 20
 
 
 class DamageError(PoplarError):
@@ -36,11 +37,22 @@ class DamageError(PoplarError):
         return f"the store is damaged: {self.args[0]} {self.args[1]}"
 
 
+class BadRecordError(DamageError):
+    """One record is damaged, and its file can be read."""
+
+
 def _sync(descriptor: int) -> None:
     if sys.platform == "darwin":
         fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # fsync stops at the drive's cache there
     else:
         os.fsync(descriptor)
+
+
+def _write(descriptor: int, data: bytes, position: int) -> None:
+    view = memoryview(data)
+    while view:
+        written = os.pwrite(descriptor, view, position)
+        view, position = view[written:], position + written
 
 
 def sync(path: Path) -> None:
@@ -100,7 +112,7 @@ class Records:
             bad = misplaced | [zlib.crc32(row.data, _RESIDUE) != _RESIDUE for row in rows]
             number = int(numbers[bad.argmax()])
             path = self.path(self.starts[bisect_right(self.starts, number) - 1])
-            raise DamageError(path, f"fails its checksum at record {number}")
+            raise BadRecordError(path, f"fails its checksum at record {number}")
         return rows[:, _NUMBER:-_CRC]
 
 
@@ -136,7 +148,7 @@ class RecordLog:
                 crc = zlib.crc32(part, crc)
                 parts.append(part)
             parts.append(crc.to_bytes(_CRC, "little"))
-        data = memoryview(b"".join(parts))
+        data = b"".join(parts)
         assert len(data) == len(contents) * view.size
 
         new = self._rotate or not view.starts or (number - view.starts[-1]) * view.size >= FILE_SIZE
@@ -146,10 +158,7 @@ class RecordLog:
             if first not in view.starts[-1:]:
                 self.view = replace(view, starts=(*view.starts, first))
             self._rotate = new  # stays set until the file's name is durable
-            position = (number - first) * view.size
-            while data:
-                written = os.pwrite(descriptor, data, position)
-                data, position = data[written:], position + written
+            _write(descriptor, data, (number - first) * view.size)
             _sync(descriptor)
         finally:
             os.close(descriptor)
@@ -176,6 +185,19 @@ class RecordLog:
         for first, end in self._spans(count):
             if end <= number:
                 self._delete(first)
+
+    def erase(self, number: int, count: int) -> None:
+        """Leave nothing of the records before `number`, even in a file that has later ones."""
+        self.drop(number, count)
+        sync(self.view.folder)
+        if self.view.starts and (first := self.view.starts[0]) < number:
+            size = (number - first) * self.view.size
+            with self.view.path(first).open("r+b") as file:
+                for at in range(0, size, _PIECE):
+                    piece = os.pread(file.fileno(), min(_PIECE, size - at), at)
+                    if piece != (zeros := bytes(len(piece))):
+                        _write(file.fileno(), zeros, at)
+                _sync(file.fileno())
 
     def _delete(self, first: int) -> None:
         self.view.path(first).unlink(missing_ok=True)

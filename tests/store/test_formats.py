@@ -10,6 +10,7 @@ import shutil
 import tempfile
 import threading
 from contextlib import ExitStack, closing
+from dataclasses import astuple
 from pathlib import Path
 
 import pytest
@@ -43,7 +44,8 @@ def test_a_store_of_each_format_opens_and_its_collection_goes_on(tmp_path, monke
             workers = LocalWorkers(config, store.scratch, 1, None)
             services.append(stack.enter_context(closing(Service(config, store, workers, role))))
         ours, theirs = (service.store for service in services)
-        assert Result.from_dict(json.loads(ours.get("result/1"))).counts == {"a": 2}
+        assert Result.from_dict(json.loads(ours.result(ours.batches[1]))).counts == {"a": 2}
+        assert astuple(ours.account) == (11, 3, 0, 0, 8, 0)
         assert theirs.any_used([ours.labels(0, 1)[:16]])
 
         leader, helper = (service.resume(service.store.current) for service in services)

@@ -16,8 +16,9 @@ from poplar.errors import InputError, ProtocolError
 from poplar.queries.kinds import make_query
 from poplar.queries.threshold import Threshold
 from poplar.store import records
+from poplar.store.batches import State
 from poplar.store.records import DamageError
-from poplar.store.store import State, Store
+from poplar.store.store import Store
 from poplar.task.opening import Accepted, sealed_size
 from poplar.task.task import Task
 
@@ -38,7 +39,7 @@ def opened(folder):
 
 def run_batch(store, members):
     store.mark_forwarded(store.count)
-    return store.start(store.begin(), np.array(members), {})
+    return store.start(store.begin(), np.array(members))
 
 
 def contents(store):
@@ -182,8 +183,8 @@ def test_a_folder_serves_one_process_one_task_and_one_role(tmp_path):
 def test_a_later_format_is_refused_by_its_number(tmp_path):
     Store(tmp_path, TASK, 0).close()
     with closing(sqlite3.connect(tmp_path / "store.db")) as database:
-        database.execute("PRAGMA user_version = 2")
-    with pytest.raises(InputError, match="format version 2"):
+        database.execute("PRAGMA user_version = 3")
+    with pytest.raises(InputError, match="format version 3"):
         Store(tmp_path, TASK, 0)
 
 

@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from poplar.errors import PoplarError
+from poplar.protocol.closing import LABEL_SIZE
 from poplar.protocol.roles import Helper, Leader
 from poplar.server.helper import HelperServer
 from poplar.server.service import Service
 from poplar.server.workers import LocalWorkers
-from poplar.store.database import LABEL_SIZE, Database
+from poplar.store.database import Database
 from poplar.store.store import ROLES, Store
 from poplar.task.files import load_aggregator
 from poplar.task.opening import Accepted
@@ -55,7 +56,7 @@ def everything(store, names):
         (store.key.secret, store.count, store.forwarded, store.batches, labels),
         [store.any_used([report_id]) for report_id in ids],
         [part.tobytes() for part in rows],
-        [store.get(name) for name in names],
+        [store._database.get(name) for name in names],
     )
 
 
@@ -111,18 +112,22 @@ def rewritten_entry(data):
 def closing_list(data):
     """The helper's batch is just the listed reports that it holds, in order, or nothing changes."""
     body, config = data.rest(), CONFIGS["helper"]
+    protocol = 2 if len(body) % LABEL_SIZE == 16 else 1
     shares = bytes(config.task.scheme.public_share_size), bytes(config.task.scheme.input_share_size)
     with written(sample("helper", True)[0]) as folder, opened(folder, "helper") as store:
         store.append([Accepted(label, *shares, b"") for label in NEW], 14)
         before, server = store.batches, HelperServer(config, store, None)
         with closing(server.service):
             try:
-                bitmap = server._agree(3, body)
+                bitmap = server.agree(protocol, 3, body)
             except PoplarError:
                 assert store.batches == before
                 return
-        listed = [body[at : at + LABEL_SIZE] for at in range(8, len(body), LABEL_SIZE)]
-        assert bitmap == np.packbits([label in NEW for label in listed]).tobytes()
+        listed = [body[at : at + LABEL_SIZE] for at in range(8 * protocol, len(body), LABEL_SIZE)]
+        assert bitmap[protocol - 1 :] == np.packbits([label in NEW for label in listed]).tobytes()
+        if protocol == 2 and not bitmap[0]:
+            assert store.batches == before
+            return
         ids = [label[:16] for label in listed if label in NEW]
         source = store.source(store.current)
         assert source.read(0, len(source))[0].tobytes() == b"".join(ids)
@@ -142,4 +147,5 @@ def seeds():
                 yield from (start, start + b"\0" + end + b"\1\1")
     for number in range(len(sample("leader", True)[1])):
         yield bytes([1, 0, number, 0, 0, 0, 7, 1, 1])
-    yield b"\2" + (14).to_bytes(8) + b"".join([NEW[3], b"x" * LABEL_SIZE, *NEW[:3]])
+    for header in ((14).to_bytes(8), (14).to_bytes(8) + (5).to_bytes(8)):
+        yield b"\2" + header + b"".join([NEW[3], b"x" * LABEL_SIZE, *NEW[:3]])
