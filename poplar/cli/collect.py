@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from poplar.cli import options
+from poplar.cli import cures, options
 from poplar.cli.output.flags import output_options
 from poplar.cli.output.forms import Output
 from poplar.cli.progress import progress_bar
-from poplar.cli.text import note
+from poplar.cli.text import note, plural
 from poplar.errors import PoplarError
 
 if TYPE_CHECKING:
@@ -26,36 +26,56 @@ if TYPE_CHECKING:
     metavar="ID",
     help="Fetch this batch's result, and close no new batch.",
 )
+@click.option(
+    "--accept-dropped",
+    is_flag=True,
+    help="Count a batch even if the helper dropped more of its reports than --max-rejected allows.",
+)
 @output_options
 @options.timeout_option(600)
-def collect(config: Path, batch_id: int | None, output: Output, timeout: int) -> None:
+def collect(
+    config: Path, batch_id: int | None, accept_dropped: bool, output: Output, timeout: int
+) -> None:
     """Count the waiting reports, and print the result.
 
     CONFIG is a task's collector.toml. This closes a batch of the reports not yet collected, or
     resumes an unfinished one. The servers carry on if this command is stopped.
     """
-    from poplar.client.collector import Collector
+    from poplar.client.collector import Collector, HeldUpError
     from poplar.task.files import load_collector
 
-    obstacle = None
+    if accept_dropped and batch_id:
+        raise click.UsageError("--batch only fetches a result, so leave it out to accept drops")
+    told: set[str] = set()
 
-    def waiting(cause: object) -> None:
-        nonlocal obstacle
-        if cause and str(cause) != obstacle:
-            note(f"waiting: {cause}")
-        obstacle = str(cause)
+    def tell(message: str) -> None:
+        if message not in told:
+            note(message)
+        told.add(message)
 
     def show(batch: "BatchStatus") -> None:
-        waiting(batch.error)
+        for warning in batch.warnings:
+            tell(f"warning: {warning}")
+        if batch.error:
+            tell(f"waiting: {batch.error}")
         verb = "Closing" if batch.state == "closing" else "Collecting"
         update(f"{verb} batch {batch.id}", batch.progress)
 
-    collector = Collector(load_collector(config), timeout, waiting)
-    with progress_bar() as update:
-        batch_id, result = collector.collect(batch_id, show)
+    collector = Collector(load_collector(config), timeout, lambda why: tell(f"waiting: {why}"))
+    before = collector.status()
+    try:
+        with progress_bar() as update:
+            found, result = collector.collect(batch_id, show, accept_dropped=accept_dropped)
+    except HeldUpError as error:
+        raise PoplarError(f"{error}; {cures.advice(error.batch, config)}") from None
+    if batch_id is None and any(batch.id == found for batch in before.batches):
+        since = plural(before.pending - before.pending_dropped, "report")
+        note(
+            f"batch {found} is an earlier one, begun before this command, without the {since} since"
+        )
     output.show(result)
     sys.stdout.flush()
     try:
-        collector.acknowledge(batch_id)
+        collector.acknowledge(found)
     except PoplarError as error:
-        note(f"the next collect may print batch {batch_id} again: {error}")
+        note(f"the next collect may print batch {found} again: {error}")

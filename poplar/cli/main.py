@@ -11,31 +11,33 @@ from typing import Any, NoReturn
 
 import click
 
+from poplar.cli.abort import abort
 from poplar.cli.collect import collect
 from poplar.cli.completion import completion
 from poplar.cli.demo import demo
 from poplar.cli.heavy_hitters import heavy_hitters
 from poplar.cli.histogram import histogram
 from poplar.cli.plan import plan
+from poplar.cli.repeats import warn_of_repeats
 from poplar.cli.serve import serve
 from poplar.cli.status import status
 from poplar.cli.submit import submit
 from poplar.cli.task import task
 from poplar.cli.text import note
 from poplar.errors import InputError, PoplarError
+from poplar.task.quoting import without_arguments
 
 FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
 
-def _fail(message: str, status: int) -> NoReturn:
-    note(message)
-    sys.exit(status)
-
-
 class _Poplar(click.Group):
     def main(self, *args: Any, **kwargs: Any) -> NoReturn:
+        def fail(message: str, status: int) -> NoReturn:
+            note(without_arguments(message, kwargs.get("args") or sys.argv[1:]))
+            sys.exit(status)
+
         # Poplar does no linear algebra, so NumPy need not start a thread for every core.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         for name in ("stdout", "stderr"):
@@ -50,19 +52,26 @@ class _Poplar(click.Group):
         except click.UsageError as error:
             hint = f" (see '{error.ctx.command_path} --help')" if error.ctx else ""
             message = " ".join(error.format_message().split()).removesuffix(".")
-            _fail(f"error: {message}{hint}", BAD_INPUT)
+            fail(f"error: {message}{hint}", BAD_INPUT)
         except click.ClickException as error:
-            _fail(f"error: {error.format_message()}", error.exit_code)
+            fail(f"error: {error.format_message()}", error.exit_code)
         except click.Abort:
-            _fail("interrupted", INTERRUPTED)
+            fail("interrupted", INTERRUPTED)
         except PoplarError as error:
-            _fail(f"error: {error}", BAD_INPUT if isinstance(error, InputError) else FAILED)
+            fail(f"error: {error}", BAD_INPUT if isinstance(error, InputError) else FAILED)
         except MemoryError:
-            _fail("error: out of memory", FAILED)
+            fail("error: out of memory", FAILED)
         except OSError as error:
             place = f"{error.filename}: " if error.filename else ""
-            _fail(f"error: {place}{error.strerror or error}", FAILED)
+            fail(f"error: {place}{error.strerror or error}", FAILED)
         sys.exit(status if isinstance(status, int) else 0)
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        warn_of_repeats(ctx, command, rest)
+        return name, command, rest
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         """In the order that a new user meets them."""
@@ -97,7 +106,7 @@ def main() -> None:
     """Find the strings that many clients hold, without learning who holds them.
 
     demo, heavy-hitters and histogram play every part on this machine, for trying and sizing: they
-    give no privacy. task, serve, submit, status and collect run the real thing on two servers.
+    give no privacy. The commands from task to abort run the real thing on two servers.
     """
 
 
@@ -111,6 +120,7 @@ for _command in (
     submit,
     status,
     collect,
+    abort,
     completion,
 ):
     main.add_command(_command)

@@ -1,17 +1,20 @@
 """`poplar status`: shows the waiting reports and the latest batches."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from poplar.cli import options
+from poplar.cli import cures, options
 from poplar.cli.text import plural
 
 if TYPE_CHECKING:
-    pass
+    from poplar.client.collector import BatchStatus, Status
+
+_ACCOUNT = ("acknowledged", "counted", "rejected", "dropped", "waiting", "spent")
 
 
 @click.command()
@@ -29,14 +32,38 @@ def status(config: Path, as_json: bool, timeout: int) -> None:
     found = Collector(load_collector(config), timeout).status()
     if as_json:
         click.echo(json.dumps(asdict(found)))
-        return
-    click.echo(f"{plural(found.pending, 'report')} waiting; a batch needs {found.min_batch:,}")
+    else:
+        click.echo("\n".join(_lines(found, config)))
+
+
+def _lines(found: "Status", config: Path) -> Iterator[str]:
+    waiting = plural(found.pending - found.pending_dropped, "report")
+    yield f"{waiting} waiting; a batch needs {found.needed or found.min_batch:,}"
+    yield from (f"Warning: {warning}" for warning in found.warnings)
+    if found.pending_dropped:
+        yield f"Dropped, as the helper could not open them: {found.pending_dropped:,}"
     if found.unforwarded:
-        click.echo(f"Not yet at the helper: {found.unforwarded:,}")
-    if found.helper_error:
-        click.echo(f"Helper: {found.helper_error}")
+        yield f"Not yet at the helper: {found.unforwarded:,}"
+    # A batch's own line has what holds it up.
+    if found.helper_error not in (None, *(b.error for b in found.batches if not b.ended)):
+        yield f"Helper: {found.helper_error}"
     for batch in found.batches:
-        line = f"Batch {batch.id}: {batch.state}, {plural(batch.reports, 'report')}"
-        if batch.state == "running":
-            line += f", level {batch.level}, {batch.progress:.0%}"
-        click.echo(f"{line} ({batch.error})" if batch.error else line)
+        yield _batch_line(batch)
+        if batch.stalled:
+            yield f"  Held up: {cures.advice(batch, config)}"
+    if found.account:
+        total, *fates = (f"{found.account.get(name, 0):,} {name}" for name in _ACCOUNT)
+        yield f"In all: {total} = {' + '.join(fates)}"
+
+
+def _batch_line(batch: "BatchStatus") -> str:
+    line = f"Batch {batch.id}: {batch.state}, {plural(batch.reports, 'report')}"
+    if batch.dropped:
+        line += f", {batch.dropped:,} dropped"
+    if batch.state == "running":
+        line += f", level {batch.level}, {batch.progress:.0%}"
+    if batch.closed:
+        line += f", {batch.closed}"
+    if batch.state == "done" and batch.acknowledged is False:
+        line += ", not yet collected"
+    return f"{line} ({batch.error})" if batch.error else line

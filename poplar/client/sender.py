@@ -24,7 +24,8 @@ _SECONDS_PER_REPORT = 0.001  # that the leader may take to open and store an upl
 
 # Seconds for which a key is used without asking again. The leader refuses a report under an old key
 # of its own. But it acknowledges one under an old key of the helper, and that report is lost.
-_LEADER_KEY_LIFETIME, _HELPER_KEY_LIFETIME = 600, 2
+# Asking much more often would show the helper when each client reports.
+_LEADER_KEY_LIFETIME, _HELPER_KEY_LIFETIME = 600, 60
 
 # One new key in 256 has the old one's ID, and then the leader merely fails to decrypt.
 _STALE = (ReportError.OUTDATED_CONFIG, ReportError.HPKE_DECRYPT_ERROR)

@@ -8,15 +8,18 @@ from poplar.queries.query import Query
 _MOST_REPORTS = 2**40
 
 
-def refusal(query: Query, min_batch: int, reports: int, basis: int | None = None) -> str | None:
+def refusal(
+    query: Query, min_batch: int, reports: int, basis: int | None = None, *, spent: bool = False
+) -> str | None:
     """Why a batch of so many reports must not close, if it must not.
 
     `basis` is the size from which the threshold and the noise follow, if dropped reports add to it.
+    Once the helper has `spent` the reports, a result that must be empty is no longer a cause.
     """
     basis = reports if basis is None else basis
     if reports < min_batch:
         return f"the minimum batch size is {min_batch:,}"
-    if (cutoff := query.cutoff(basis) or 0) > reports:
+    if (cutoff := query.cutoff(basis) or 0) > reports and not spent:
         return f"no string could reach the threshold of {cutoff:,}"
     try:
         query.check_batch(basis)

@@ -6,147 +6,134 @@ All that it needs is in the store, so it goes on after a restart with no collect
 import asyncio
 import json
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
-
-import numpy as np
 
 from poplar.errors import AbortError, DecodeError, ProtocolError
 from poplar.protocol.roles import Leader
 from poplar.queries.result import Result
 from poplar.queries.steps import Outcome
-from poplar.server import exchange
+from poplar.server import exchange, warnings
+from poplar.server.closer import Closer, HeldError
 from poplar.server.exchange import log
 from poplar.server.forwarder import Forwarder
-from poplar.server.link import Link, Signal, Trouble
+from poplar.server.link import Link
 from poplar.server.service import Service
-from poplar.store.store import BatchRecord, State
+from poplar.server.waiting import Retries, Signal
+from poplar.store.batches import BatchRecord, State
 from poplar.task.dap import Problem
-
-T = TypeVar("T")
 
 _STRIKES = 3  # refusals of one message, by either side, that end a batch
 _RETRY = 60.0  # seconds between attempts after a local fault, as each may reload the batch
-_CLOSING_REFUSALS = (
-    exchange.INVALID_BATCH_SIZE,
-    exchange.INVALID_MESSAGE,
-    exchange.BATCH_MISMATCH,
-    exchange.BATCH_OVERLAP,
-)
 _STEP_REFUSALS = (exchange.ABORTED, exchange.INVALID_MESSAGE, exchange.STEP_MISMATCH)
 
 
 class Collection:
+    """The collector's wishes are noted at once, and carried out on the role's thread.
+
+    That thread alone changes the record of a batch that has not ended.
+    """
+
     def __init__(self, service: Service[Leader], link: Link, forwarder: Forwarder) -> None:
-        self.trouble = Trouble("collection")
-        self.ended = Signal()
-        self._service = service
-        self._store = service.store
-        self._link = link
-        self._forwarder = forwarder
+        self.retries = Retries("collection")
+        self.changed = Signal()
+        self.closer = Closer(service, link, forwarder, self.retries)
+        self._service, self._store = service, service.store
+        self._link, self._forwarder = link, forwarder
         self._wanted = Signal()
         self._attempt: asyncio.Task[None] | None = None
-        self._abandoned: int | None = None
+        self._to_abort: int | None = None
+        self._to_accept: int | None = None
 
-    def hurry(self) -> None:
+    def retry_now(self) -> None:
         """There may be a new batch, or an operator may have mended what held one up."""
         self._wanted.fire()
-        self.trouble.hurry()
-        self._forwarder.trouble.hurry()
+        self.retries.retry_now()
+        self._forwarder.retries.retry_now()
 
-    def abandon(self, batch: BatchRecord) -> None:
-        """Abort a running batch that cannot be finished."""
-        if self._abandoned != batch.id:
-            self._abandoned = batch.id
+    def accept_drops(self, batch: BatchRecord) -> None:
+        self._to_accept = batch.id
+        if self._attempt and batch.state == State.CLOSING and not batch.drops_accepted:
+            self._attempt.cancel()  # It works from the record as it was.
+
+    def abort(self, batch: BatchRecord) -> None:
+        """End a batch, whatever it is waiting for."""
+        if self._to_abort != batch.id:
+            self._to_abort = batch.id
             if self._attempt:
                 self._attempt.cancel()
-            self.trouble.hurry()
+        self.retries.retry_now()
 
-    def obstacle(self, batch: BatchRecord) -> Trouble:
+    def obstacle(self, batch: BatchRecord) -> Retries:
         """What an unfinished batch is waiting for, if anything."""
-        forwarding = self._store.forwarded < batch.stop and not self._may_stop_short(batch)
-        return self._forwarder.trouble if forwarding else self.trouble
-
-    def _may_stop_short(self, batch: BatchRecord) -> bool:
-        """Only a collection frees a full helper's disk, so the batch is then what it has."""
-        enough = self._store.forwarded - batch.start >= self._service.task.min_batch
-        return enough and self._forwarder.helper_is_full
+        forwarding = batch.state == State.CLOSING and self.closer.waits_for_forwarding(batch)
+        return self._forwarder.retries if forwarding else self.retries
 
     async def run(self) -> None:
         while True:
-            batch = self._store.current
-            owed = [each for each in self._store.batches.values() if each.owed]
+            self._attempt = asyncio.create_task(self._advance())
             try:
-                if owed:
-                    await self._tell(owed[0])
-                elif batch is None or batch.ended:
-                    await self._wanted.wait()
-                elif batch.state == State.CLOSING:
-                    await self._close(batch)
-                elif batch.id == self._abandoned:
-                    await self._abort(batch, "the collector abandoned the batch")
-                else:
-                    await self._aggregate(batch)
+                await self._attempt
+            except asyncio.CancelledError:
+                if (task := asyncio.current_task()) and task.cancelling():
+                    raise
             except Exception as error:
-                await self.trouble.pause(error, _RETRY)
+                await self.retries.pause(error, _RETRY)
+            self.changed.fire()
             self._forwarder.more.fire()
 
-    async def _call(self, function: Callable[..., T], *arguments: object) -> T:
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._service.thread, function, *arguments)
-
-    async def _close(self, batch: BatchRecord) -> None:
-        """Agree with the helper on the reports that both could open."""
-        store = self._store
-        while store.forwarded < batch.stop:
-            if self._may_stop_short(batch):
-                stop = store.forwarded
-                cut = partial(store.update, batch.id, stop=stop, reports=stop - batch.start)
-                batch = await self._call(cut)
-            else:
-                await self._forwarder.advanced.wait(0.25)
-        body = batch.stop.to_bytes(8) + await self._call(store.labels, batch.start, batch.stop)
-        size = (batch.reports + 7) // 8
-        try:
-            bitmap = await self._link.insist(
-                "PUT", f"batches/{batch.id}", body, size, self.trouble, _CLOSING_REFUSALS
-            )
-            agreed = np.unpackbits(np.frombuffer(bitmap, np.uint8))
-            if len(bitmap) != size or agreed[batch.reports :].any():
-                raise ProtocolError("the helper's list of reports is malformed")
-            members = batch.start + np.flatnonzero(agreed)
-            which = "could be opened by both aggregators"
-            await self._call(self._service.check_size, len(members), which)
-        except ProtocolError as error:
-            await self._end(replace(batch, state=State.REFUSED, error=str(error)))
+    async def _advance(self) -> None:
+        # Through the role's thread, which may still be finishing a change for a cancelled attempt.
+        batch = await self._service.call(self._obey)
+        unsent = [each for each in self._store.batches.values() if each.abort_unsent]
+        if unsent:
+            self.changed.fire()
+            await self._send_abort(unsent[0])
+        elif batch is None or batch.ended:
+            self.retries.succeeded()
+            self.changed.fire()
+            if self._store.current is None or self._store.current.ended:
+                await self._wanted.wait()
+        elif batch.state == State.CLOSING:
+            await self.closer.close(batch)
+        elif not batch.drops_accepted and (
+            cause := warnings.too_many_drops(self._service.task, batch)
+        ):
+            raise HeldError(cause)
         else:
-            await self._call(store.start, batch, members, {})
-            log.info("batch %d closed with %d of %d reports", batch.id, len(members), batch.reports)
+            await self._aggregate(batch)
+
+    def _obey(self) -> BatchRecord | None:
+        """The newest batch, once the collector's wishes for it are durable."""
+        batch = self._store.current
+        if batch is None or batch.ended:
+            return batch
+        if batch.id == self._to_abort and batch.state == State.CLOSING:
+            cause = "the collector abandoned the batch before it closed, so its reports still wait"
+            self._service.end(replace(batch, state=State.REFUSED, error=cause))
+        elif batch.id == self._to_abort:
+            self._end_aborted(batch, "the collector abandoned the batch")
+        elif batch.id == self._to_accept and not batch.drops_accepted:
+            self._store.update(batch.id, drops_accepted=True)
+        return self._store.batches[batch.id]
 
     async def _aggregate(self, batch: BatchRecord) -> None:
-        self._attempt = asyncio.create_task(self._search(batch))
+        call = self._service.call
+        if lowered := warnings.lowered_threshold(self._service.task, batch):
+            log.warning("batch %d: %s", batch.id, lowered)
         try:
-            await self._attempt
+            role = await call(self._service.resume, batch)
+            request = await call(role.request)
+            while request is not None:
+                request = await self._step(batch, role, request)
+            assert role.outcome
+            await call(self._end_done, batch, role.outcome)
         except AbortError as error:
-            await self._abort(batch, str(error))
-        except asyncio.CancelledError:
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise
-        finally:
-            self._attempt = None
             self._service.cancel()
-            await self._call(self._service.release)
-
-    async def _search(self, batch: BatchRecord) -> None:
-        role = await self._call(self._service.resume, batch)
-        request = await self._call(role.request)
-        while request is not None:
-            request = await self._step(batch, role, request)
-        assert role.outcome
-        result = await self._call(self._encode, batch, role.outcome)
-        await self._end(replace(batch, state=State.DONE), {f"result/{batch.id}": result})
+            await call(self._end_aborted, batch, str(error))
+        finally:
+            self._service.cancel()
+            await call(self._service.release)
 
     async def _step(self, batch: BatchRecord, role: Leader, request: bytes) -> bytes | None:
         """One round trip, during which both sides compute. Returns the next request."""
@@ -156,14 +143,16 @@ class Collection:
                 role.receive(response)
                 return role.request()
 
-        path, limit = f"batches/{batch.id}/steps", self._service.message_limit(batch)
+        path, limit = f"{_path(batch)}/steps", role.party.message_limit
         for _ in range(_STRIKES):
             sending = asyncio.create_task(
-                self._link.insist("POST", path, request, limit, self.trouble, _STEP_REFUSALS)
+                self._link.send_until_answered(
+                    "POST", path, request, limit, self.retries, bytes, _STEP_REFUSALS
+                )
             )
             try:
-                await self._call(role.work)
-                return await self._call(advance, await sending)
+                await self._service.call(role.work)
+                return await self._service.call(advance, await sending)
             except AbortError:
                 raise
             except Problem as problem:
@@ -178,20 +167,21 @@ class Collection:
             log.warning("batch %d: %s", batch.id, cause)
         raise AbortError(cause)
 
-    def _encode(self, batch: BatchRecord, outcome: Outcome) -> bytes:
+    def _end_done(self, batch: BatchRecord, outcome: Outcome) -> None:
         seconds = {"aggregate": max(time.time() - batch.began, 0)}
-        return json.dumps(Result.of(self._service.task.query, outcome, seconds).to_dict()).encode()
+        result = Result.of(self._service.task.query, outcome, seconds, batch.basis)
+        done = replace(batch, state=State.DONE, rejected=outcome.rejected)
+        self._service.end(done, result=json.dumps(result.to_dict()).encode())
 
-    async def _abort(self, batch: BatchRecord, cause: str) -> None:
-        if not self._store.batches[batch.id].ended:  # abandoning may come too late
-            await self._end(replace(batch, state=State.ABORTED, error=cause, owed=True))
+    def _end_aborted(self, batch: BatchRecord, cause: str) -> None:
+        self._service.end(replace(batch, state=State.ABORTED, error=cause, abort_unsent=True))
 
-    async def _end(self, batch: BatchRecord, entries: dict[str, bytes] | None = None) -> None:
-        await self._call(self._service.end, batch, entries or {})
-        self.trouble.over()
-        self.ended.fire()
+    async def _send_abort(self, batch: BatchRecord) -> None:
+        cause, path = (batch.error or "").encode()[:1000], f"{_path(batch)}/abort"
+        await self._link.send_until_answered("POST", path, cause, 0, self.retries, bytes)
+        await self._service.call(partial(self._store.update, batch.id, abort_unsent=False))
 
-    async def _tell(self, batch: BatchRecord) -> None:
-        cause = (batch.error or "").encode()[:1000]
-        await self._link.insist("POST", f"batches/{batch.id}/abort", cause, 0, self.trouble)
-        await self._call(partial(self._store.update, batch.id, owed=False))
+
+def _path(batch: BatchRecord) -> str:
+    """Both protocols take their steps at one address, and each message names its protocol."""
+    return f"v1/batches/{batch.helper_id or batch.id}"

@@ -12,15 +12,17 @@ from aiohttp.http import HttpProcessingError
 from poplar.errors import AbortError, DecodeError, PoplarError, ProtocolError, ResourceError
 from poplar.task import dap
 from poplar.task.dap import Problem
+from poplar.task.links import CHECKSUM_HEADER, checksum
 
-MAX_REPORTS_BODY = 16 << 20  # an upload, or shares on their way to the helper
+MAX_REPORTS_BODY = dap.MAX_BODY  # an upload, or shares on their way to the helper
 IDLE = 10.0  # seconds for a handshake, for a request's headers, and between parts of its body
 MIN_RATE = 4096  # bytes a second, which a body may not fall IDLE seconds behind
 HEARTBEAT = 5.0
 PIECE = 256 << 10
 
 BINARY_TYPE = "application/octet-stream"
-WORKING, ANSWER, REFUSAL = b"\0", b"\1", b"\2"  # how the parts of the helper's answers begin
+# How the parts of the helper's answers begin. A checked answer starts with its CRC-32.
+WORKING, ANSWER, REFUSAL, CHECKED_ANSWER = b"\0", b"\1", b"\2", b"\3"
 
 ABORTED = "urn:poplar:error:aborted"
 NO_ROOM = "urn:poplar:error:no-room"
@@ -31,7 +33,14 @@ INVALID_MESSAGE = dap.ERROR_URN + "invalidMessage"
 STEP_MISMATCH = dap.ERROR_URN + "stepMismatch"
 UNRECOGNIZED_TASK = dap.ERROR_URN + "unrecognizedTask"
 
+OPENED_BY_BOTH = "could be opened by both aggregators"
+
 log = logging.getLogger("poplar")
+
+
+def too_few(reports: int, which: str, cause: str) -> Problem:
+    """The refusal of a batch for its size, which spends no report."""
+    return Problem(400, f"too few reports: {reports:,} {which}, and {cause}", INVALID_BATCH_SIZE)
 
 
 def problem_of(error: Exception) -> Problem:
@@ -77,7 +86,8 @@ class Tokens:
         given = _digest(token.strip() if scheme.lower() == "bearer" else "")
         roles = [name for name, known in self._digests.items() if hmac.compare_digest(given, known)]
         if not roles:
-            raise Problem(401, f"this needs the {role} token")
+            fault = "the one given is wrong" if token.strip() else "none was given"
+            raise Problem(401, f"this needs the {role} token, and {fault}")
         if role not in roles:
             raise Problem(403, f"this needs the {role} token, not the {roles[0]} token")
 
@@ -114,7 +124,10 @@ async def read_body(
         raise Problem(408, "the body came too slowly") from None
     except (OSError, HttpProcessingError, web.RequestPayloadError):
         raise Problem(400, "the body is cut short or malformed", INVALID_MESSAGE) from None
-    return b"".join(parts)
+    body = b"".join(parts)
+    if (expected := request.headers.get(CHECKSUM_HEADER)) and expected != checksum(body):
+        raise Problem(503, "the body was damaged on its way")
+    return body
 
 
 def pieces(data: bytes) -> Iterator[memoryview]:
@@ -122,12 +135,22 @@ def pieces(data: bytes) -> Iterator[memoryview]:
     return (memoryview(data)[at : at + PIECE] for at in range(0, len(data), PIECE))
 
 
+def _answer_head(request: web.Request, data: bytes) -> bytes:
+    """A leader that sends a checksum can check one. It cannot be a header: those go out first."""
+    checked = CHECKSUM_HEADER in request.headers
+    return CHECKED_ANSWER + bytes.fromhex(checksum(data)) if checked else ANSWER
+
+
+def answer_now(request: web.Request, data: bytes) -> web.Response:
+    return web.Response(body=_answer_head(request, data) + data, content_type=BINARY_TYPE)
+
+
 async def answer(request: web.Request, work: "asyncio.Future[bytes]") -> web.StreamResponse:
     """Stream the result of work that may take hours, with signs of life until it is there."""
     work.add_done_callback(lambda _: work.cancelled() or work.exception())  # if the peer has left
     await asyncio.wait([work], timeout=HEARTBEAT)
     if work.done() and len(work.result()) <= PIECE:
-        return web.Response(body=ANSWER + work.result(), content_type=BINARY_TYPE)
+        return answer_now(request, work.result())
     # The second header asks nginx not to hold the signs of life back.
     response = web.StreamResponse(headers={"Content-Type": BINARY_TYPE, "X-Accel-Buffering": "no"})
     try:
@@ -136,10 +159,11 @@ async def answer(request: web.Request, work: "asyncio.Future[bytes]") -> web.Str
             await response.write(WORKING)
             await asyncio.wait([work], timeout=HEARTBEAT)
         try:
-            kind, data = ANSWER, work.result()
+            data = work.result()
+            head = _answer_head(request, data)
         except Exception as error:
-            kind, data = REFUSAL, problem_of(error).encode()
-        await response.write(kind)
+            head, data = REFUSAL, problem_of(error).encode()
+        await response.write(head)
         for piece in pieces(data):
             await response.write(piece)
     except OSError:

@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 from aiohttp import web
@@ -27,7 +28,8 @@ class _Waiting(NamedTuple):
 
 
 class Intake:
-    def __init__(self, store: Store, metrics: Metrics) -> None:
+    def __init__(self, store: Store, metrics: Metrics, batch_loaded: Callable[[], bool]) -> None:
+        self._batch_loaded = batch_loaded
         self._store = store
         self._metrics = metrics
         self._held = 0
@@ -91,7 +93,8 @@ class Intake:
         reports = [report for waiting in group for report in waiting.reports]
         forwarded = max(waiting.forwarded for waiting in group)
         try:
-            fresh = iter(await asyncio.to_thread(self._store.append, reports, forwarded))
+            append = partial(self._store.append, batch_loaded=self._batch_loaded())
+            fresh = iter(await asyncio.to_thread(append, reports, forwarded))
         except Exception as error:
             for waiting in group:
                 if not waiting.stored.cancelled():

@@ -3,6 +3,8 @@
 import asyncio
 import json
 import re
+from dataclasses import asdict
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
@@ -10,14 +12,18 @@ from aiohttp import web
 
 from poplar.errors import ResourceError
 from poplar.protocol.roles import Leader
+from poplar.queries.result import Result
+from poplar.server import warnings
+from poplar.server.closer import HeldError
 from poplar.server.collection import Collection
 from poplar.server.exchange import INVALID_MESSAGE, log
 from poplar.server.forwarder import Forwarder
 from poplar.server.link import Link
 from poplar.server.service import Loop, Service
 from poplar.server.workers import Workers
+from poplar.store.batches import BatchRecord, State
 from poplar.store.records import DamageError
-from poplar.store.store import BatchRecord, State, Store
+from poplar.store.store import Store
 from poplar.task import dap
 from poplar.task.dap import Problem
 from poplar.task.opening import open_upload
@@ -39,20 +45,20 @@ class LeaderServer:
         self._open = partial(open_upload, config.task, store.key)
         self._starting = asyncio.Lock()
         self._refusing = False
-        self.jobs: list[Loop] = [self._forwarder.run, self._collection.run]
+        self.loops: list[Loop] = [self._forwarder.run, self._collection.run]
         self.routes = [
             web.post("/reports", self._upload, name="upload"),
             web.get("/status", self._status, name="status"),
             web.post("/collections", self._start, name="collect"),
             web.get(_BATCH, self._watch, name="collection"),
             web.post(_BATCH + "/ack", self._acknowledge, name="ack"),
-            web.post(_BATCH + "/abort", self._abandon, name="abort"),
+            web.post(_BATCH + "/abort", self._abort, name="abort"),
         ]
         backlog = service.metrics.gauge("unforwarded_reports", "Reports not yet at the helper")
         backlog.set_function(lambda: store.count - store.forwarded)
         waiting = service.metrics.gauge("waiting", "1 while forwarding or a collection is held up")
-        troubles = self._forwarder.trouble, self._collection.trouble
-        waiting.set_function(lambda: any(trouble.error for trouble in troubles))
+        loops = self._forwarder.retries, self._collection.retries
+        waiting.set_function(lambda: any(retries.error for retries in loops))
 
     async def _upload(self, request: web.Request) -> web.Response:
         self.service.tokens.require(request, "upload")
@@ -77,27 +83,38 @@ class LeaderServer:
 
     async def _status(self, request: web.Request) -> web.Response:
         self.service.tokens.require(request, "collector")
-        store = self._store
-        error = self._forwarder.trouble.error or self._collection.trouble.error
-        forwarded = max(store.forwarded, store.first_pending)
+        store, task = self._store, self.service.task
+        error = self._forwarder.retries.error or self._collection.retries.error
+        error = error or await self._forwarder.probe()
+        batches = [self._describe(batch) for batch in list(store.batches.values())[-_LISTED:]]
+        pending, dropped = store.pending, store.pending_dropped
+        fragile = warnings.fragile(task, pending - dropped)
         return web.json_response(
             {
-                "pending": store.pending,
-                "unforwarded": store.count - forwarded,
+                "pending": pending,
+                "pending_dropped": dropped,
+                "unforwarded": store.count - max(store.forwarded, store.first_pending),
                 "helper_error": str(error) if error else None,
-                "min_batch": self.service.task.min_batch,
-                "batches": [self._describe(b) for b in list(store.batches.values())[-_LISTED:]],
+                "min_batch": task.min_batch,
+                "needed": self._collection.closer.needed,
+                "account": asdict(store.account),
+                "cure": batches[-1]["cure"] if batches else None,
+                "warnings": [fragile] if fragile else [],
+                "batches": batches,
             }
         )
 
     async def _start(self, request: web.Request) -> web.Response:
         self.service.tokens.require(request, "collector")
+        store, collection = self._store, self._collection
         async with self._starting:
-            batch = self._store.current
-            if batch is None or batch.acknowledged:
-                await asyncio.to_thread(self.service.check_size, self._store.pending, "are waiting")
-                batch = await asyncio.to_thread(self._store.begin)
-            self._collection.hurry()
+            batch = store.current
+            if batch is None or batch.acknowledged or batch.state == State.REFUSED:
+                await asyncio.to_thread(collection.closer.choose, store.first_pending, store.count)
+                batch = await asyncio.to_thread(store.begin)
+            if request.query.get("accept_dropped") == "1":
+                collection.accept_drops(batch)
+            collection.retry_now()
         return await self._show(batch)
 
     async def _watch(self, request: web.Request) -> web.Response:
@@ -106,7 +123,7 @@ class LeaderServer:
         if not re.fullmatch(r"[0-9]{1,9}(\.[0-9]*)?", wait):
             raise Problem(400, "`wait` must be a number of seconds", INVALID_MESSAGE)
         if not batch.ended:
-            await self._collection.ended.wait(min(float(wait), MAX_WAIT))
+            await self._collection.changed.wait(min(float(wait), MAX_WAIT))
         return await self._show(self._store.batches[batch.id])
 
     async def _acknowledge(self, request: web.Request) -> web.Response:
@@ -117,12 +134,10 @@ class LeaderServer:
             await asyncio.to_thread(self._store.update, batch.id, acknowledged=True)
         return web.Response(status=204)
 
-    async def _abandon(self, request: web.Request) -> web.Response:
+    async def _abort(self, request: web.Request) -> web.Response:
         batch = self._batch(request)
-        if batch.state == State.RUNNING:
-            self._collection.abandon(batch)
-        elif batch.state != State.ABORTED:
-            raise Problem(409, f"batch {batch.id} is {batch.state}, not running")
+        if not batch.ended:
+            self._collection.abort(batch)
         return web.Response(status=202)
 
     def _batch(self, request: web.Request) -> BatchRecord:
@@ -133,18 +148,26 @@ class LeaderServer:
         return self._store.batches[batch_id]
 
     def _describe(self, batch: BatchRecord) -> dict[str, Any]:
-        done, trouble = batch.state == State.DONE, self._collection.obstacle(batch)
+        task, done = self.service.task, batch.state == State.DONE
         role = self.service.role if batch.state == State.RUNNING else None
-        error = batch.error if batch.ended else trouble.error
+        obstacle = None if batch.ended else self._collection.obstacle(batch)
+        error = obstacle.error if obstacle else batch.error
+        stalled = obstacle is not None and obstacle.stalled
+        cure = "collect --accept-dropped" if isinstance(error, HeldError) else "abort"
         return {
             "id": batch.id,
             "state": batch.state,
+            "closed": _rfc3339(batch.began),
+            "acknowledged": batch.acknowledged,
             "reports": batch.reports,
-            "dropped": batch.stop - batch.start - batch.reports,
-            "level": role.level if role else self.service.task.scheme.bits - 1 if done else 0,
+            "dropped": batch.dropped if batch.closed else 0,
+            "level": role.level if role else task.scheme.bits - 1 if done else 0,
             "progress": role.progress if role else float(done),
             "error": str(error) if error else None,
-            "stalled": trouble.stalled and not batch.ended,
+            "waited": obstacle.waited if obstacle else 0,
+            "stalled": stalled,
+            "cure": cure if stalled else None,
+            "warnings": warnings.of_batch(task, batch),
         }
 
     async def _show(self, batch: BatchRecord) -> web.Response:
@@ -153,12 +176,17 @@ class LeaderServer:
             return web.json_response(described)
 
         def render() -> str:
-            result = self._store.get(f"result/{batch.id}")
-            if result is None:
-                raise DamageError(self._store.folder, f"lacks the result of batch {batch.id}")
-            return json.dumps(described | {"result": json.loads(result)})
+            # Added here, so that the results which earlier releases stored have them too.
+            origin = {"task": self.service.task.name, "batch": batch.id}
+            origin |= {name: described[name] for name in ("closed", "dropped")}
+            result = Result.from_dict(json.loads(self._store.result(batch)) | origin)
+            return json.dumps(described | {"result": result.to_dict()})
 
         return web.json_response(text=await asyncio.to_thread(render))
+
+
+def _rfc3339(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def _is_upload(media_type: str) -> bool:

@@ -17,7 +17,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from poplar.cluster.workers import ClusterWorkers
 from poplar.errors import InputError
 from poplar.server import listener
-from poplar.server.exchange import IDLE, UNRECOGNIZED_TASK, log, problem_of, refusal
+from poplar.server.exchange import BINARY_TYPE, IDLE, UNRECOGNIZED_TASK, log, problem_of, refusal
 from poplar.server.helper import HelperServer
 from poplar.server.leader import LeaderServer
 from poplar.server.link import Link
@@ -109,8 +109,8 @@ async def _run(
         assert runner.server
         async with asyncio.TaskGroup() as group:
             commits = group.create_task(service.intake.run())
-            jobs = [group.create_task(job()) for job in server.jobs]
-            jobs.append(
+            loops = [group.create_task(run()) for run in (service.erase_leftovers, *server.loops)]
+            loops.append(
                 group.create_task(listener.accept(bound, runner.server, tls, service.metrics))
             )
             host, port = bound.getsockname()[:2]
@@ -121,10 +121,10 @@ async def _run(
             )
             await stop.wait()
             service.stopping = True
-            for job in jobs:
-                job.cancel()
+            for loop in loops:
+                loop.cancel()
             service.cancel()
-            await asyncio.wait(jobs)
+            await asyncio.wait(loops)
             bound.close()
             await runner.cleanup()  # uploads that have arrived are still committed and answered
             commits.cancel()
@@ -173,6 +173,9 @@ def _application(server: LeaderServer | HelperServer) -> web.Application:
                 response.headers["Allow"] = error.headers["Allow"]
         except Exception as error:
             response = refusal(problem_of(error), task.id if named == task.name else None)
+        if isinstance(response, web.Response) and response.content_type != BINARY_TYPE:
+            body = response.body if isinstance(response.body, bytes) else b""
+            response.headers[links.CHECKSUM_HEADER] = links.checksum(body)
         if not request.content.is_eof():
             response.force_close()
         metrics.requests.labels(request.match_info.route.name or "other", response.status).inc()

@@ -1,26 +1,33 @@
 """What the leader's server and the helper's have in common."""
 
+import asyncio
 import logging
 import shutil
 import threading
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Generic, TypeAlias, TypeVar
 
-from poplar.errors import InputError
-from poplar.protocol.party import Limits
+from poplar.errors import PoplarError
 from poplar.protocol.roles import Helper, Leader
-from poplar.server.exchange import INVALID_BATCH_SIZE, Tokens, log
+from poplar.protocol.rules import Limits
+from poplar.protocol.terms import Terms
+from poplar.server.exchange import Tokens, log
 from poplar.server.intake import Intake
-from poplar.server.metrics import Metrics
+from poplar.server.metrics import AccountCollector, Metrics
+from poplar.server.waiting import Retries
 from poplar.server.workers import Workers
+from poplar.store.batches import BatchRecord, State
 from poplar.store.journal import StoredJournal
-from poplar.store.store import BatchRecord, State, Store
-from poplar.task.dap import Problem
+from poplar.store.store import Reply, Store
 from poplar.task.task import AggregatorConfig
 
+T = TypeVar("T")
 Role = TypeVar("Role", Leader, Helper)
 Loop: TypeAlias = Callable[[], Coroutine[None, None, None]]
+
+_ERASE_CHECK = 10.0  # seconds
 
 
 class Service(Generic[Role]):
@@ -36,7 +43,7 @@ class Service(Generic[Role]):
         self.store = store
         self.workers = workers
         self.metrics = metrics = Metrics()
-        self.intake = Intake(store, metrics)
+        self.intake = Intake(store, metrics, self._batch_loaded)
         self.tokens = Tokens(
             {
                 "helper": config.helper_token,
@@ -53,6 +60,7 @@ class Service(Generic[Role]):
 
         pending = metrics.gauge("pending_reports", "Stored reports that are in no batch yet")
         pending.set_function(lambda: store.pending)
+        metrics.registry.register(AccountCollector(lambda: store.account))
         progress = metrics.gauge("collection_progress", "How much of the running batch is done")
         progress.set_function(self._progress)
         free = metrics.gauge("disk_free_bytes", "Free space on the data folder's disk")
@@ -62,21 +70,25 @@ class Service(Generic[Role]):
         role = self.role
         return role.progress if role else 0.0
 
-    def check_size(self, reports: int, which: str) -> None:
-        """Refuse a batch that is too small, before any of its reports is used."""
-        try:
-            if reports < self.task.min_batch:
-                raise InputError(
-                    f"too few reports: {reports:,} {which}, "
-                    f"and the minimum batch size is {self.task.min_batch:,}"
-                )
-            self.task.query.check_batch(reports)
-        except InputError as error:
-            raise Problem(400, str(error), INVALID_BATCH_SIZE) from None
+    def _batch_loaded(self) -> bool:
+        role = self.role
+        return role is not None and role.party.loaded
 
-    def message_limit(self, batch: BatchRecord) -> int:
-        """The most bytes in a step's message: room for the widest level, and for the sketch."""
-        return (1 << 30) + 256 * batch.reports
+    async def call(self, function: Callable[..., T], *arguments: object) -> T:
+        """Run a function on the role's thread, after all that was asked of it before."""
+        return await asyncio.get_running_loop().run_in_executor(self.thread, function, *arguments)
+
+    async def erase_leftovers(self) -> None:
+        """For ever: finish an erasure that a full or failing disk has cut short."""
+        retries = Retries("erasing spent shares")
+        while True:
+            await asyncio.sleep(_ERASE_CHECK)
+            try:
+                if not self.store.erased:
+                    await asyncio.to_thread(self.store.finish_erasing)
+                retries.succeeded()
+            except PoplarError as error:
+                retries.show(error)
 
     def resume(self, batch: BatchRecord) -> Role:
         """The role for a running batch, rebuilt from the journal if there is none."""
@@ -88,6 +100,7 @@ class Service(Generic[Role]):
                 self.config.verify_key,
                 batch.reports,
                 lambda: self.workers.batch(source, cancelled),
+                terms=Terms(batch.protocol or 1, batch.basis, batch.closing),
                 limits=Limits(self.task.min_batch, self.task.max_rejected),
                 journal=self.journal,
             )
@@ -106,14 +119,18 @@ class Service(Generic[Role]):
         if role:
             role.close()
 
-    def end(self, batch: BatchRecord, entries: Mapping[str, bytes] = {}) -> None:
+    def end(
+        self, batch: BatchRecord, *, result: bytes | None = None, reply: Reply | None = None
+    ) -> None:
         """Record how a batch ended, and free all that it held."""
-        self.store.end(batch, entries)
+        if role := self.role:
+            batch = replace(batch, message_limit=role.party.message_limit)
+        self.release()
+        self.store.end(batch, result=result, reply=reply)
         self.metrics.batches.labels(batch.state).inc()
         level = logging.INFO if batch.state == State.DONE else logging.WARNING
         cause = f": {batch.error}" if batch.error else ""
         log.log(level, "batch %d %s%s", batch.id, batch.state, cause)
-        self.release()
 
     def close(self) -> None:
         self.stopping = True

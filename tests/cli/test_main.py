@@ -159,3 +159,9 @@ def test_bash_completes_commands_flags_and_choices():
     env = {**os.environ, "PATH": f"{Path(POPLAR).parent}:{os.environ['PATH']}"}
     run = subprocess.run(["bash", "-c", script], env=env, capture_output=True, text=True)
     assert run.stdout == "heavy-hitters histogram\n--threshold --threads\nlaplace\n"
+
+
+def test_a_repeated_flag_is_warned_of():
+    flags = "--threshold", 1, "--column", "a", "--column", "b"
+    run = poplar("heavy-hitters", "-", *flags, stdin="a,b\nx,y\n")
+    assert run.exit_code == 0 and "warning: --column is given 2 times" in run.stderr

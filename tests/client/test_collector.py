@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -41,7 +42,8 @@ def test_a_collection_outlasts_the_leaders_absence(leader, collector, result):
     done = batch("done", result=result.to_dict())
     leader.script = [batch("closing"), None, Answer(503), batch("running", progress=0.5), done]
     seen = []
-    assert collector.collect(None, lambda status: seen.append(status.progress)) == (3, result)
+    found, fetched = collector.collect(None, lambda status: seen.append(status.progress))
+    assert (found, fetched.batch, replace(fetched, task=None, batch=None)) == (3, 3, result)
     assert seen == [0, 0.5]
     assert calls(leader) == ["POST collections"] + ["GET collections/3?wait=1"] * 4
 
@@ -78,7 +80,8 @@ def test_a_stalled_batch_is_reported_and_kept(leader, collector):
         batch("done", result=None),
     ],
 )
-def test_a_malformed_answer_is_a_protocol_error(leader, collector, answer):
+def test_a_malformed_answer_is_a_protocol_error(tmp_path, leader, collector, answer):
+    collector = Collector(files.load_collector(tmp_path / "collector.toml"), 0)
     leader.script = [answer, answer]
     with pytest.raises(ProtocolError):
         collector.collect(None, print)

@@ -42,15 +42,15 @@ def test_a_mended_fault_stays_mended(path):
     run(path.parent.name, [path.read_bytes()])
 
 
-def pin_anything(party, key, value, _):
-    party._journal[key] = value
+def pin_anything(pins, key, value, _):
+    pins._journal[key] = value
 
 
 PLANTED = [
     ("answers", "poplar.cli.output.forms.literal", str),
     ("dap", "poplar.task.opening._well_formed", lambda task, opened: opened),
     ("reader", "poplar.cli.input.tables._NO_DELIMITER", "b"),
-    ("roles", "poplar.protocol.party.Party._pin", pin_anything),
+    ("roles", "poplar.protocol.pins.Pins.pin", pin_anything),
     ("shares", "poplar.crypto.shares.Codec.failures", lambda *_: np.zeros(1, bool)),
     ("store", "poplar.store.records.Records.contents", lambda _, rows, __: 0 * rows[:, 8:-4]),
     ("task", "poplar.task.task.hmac.compare_digest", lambda *_: True),

@@ -27,6 +27,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from poplar.client.collector import Collector
 from poplar.client.sender import Sender
 from poplar.task import dap, files, links
+from tests.conftest import dismiss
 
 POPLAR = [sys.executable, "-c", "from poplar.cli.main import main; main()"]
 ROOT = Path(__file__).resolve().parents[2]
@@ -117,6 +118,10 @@ class Server:
             self.process.kill()
             self.process.wait()
 
+    def dismiss(self):
+        if self.process:
+            dismiss(self.process)
+
     def stop(self):
         """Send SIGTERM, and return the exit status."""
         self.process.send_signal(signal.SIGTERM)
@@ -172,7 +177,7 @@ class Deployment:
             port = free_port(self.stack)
             public_port = free_port(self.stack) if role in proxied else port
             self.servers.append(Server(self, role, port, public_port))
-            self.stack.callback(self.servers[-1].kill)
+            self.stack.callback(self.servers[-1].dismiss)
         self.leader, self.helper = self.servers
         urls = {s.role: f"https://{HOST}:{s.public_port}{base}" for s in self.servers}
         ca = authority.cert_pem.bytes().decode()
@@ -219,7 +224,12 @@ class Deployment:
         """Wait until the helper has every report."""
         until(lambda: not self.status()["unforwarded"], seconds, pause=0.1)
 
-    def collect(self, progress=lambda batch: None):
-        batch_id, result = self.collector.collect(None, progress)
+    def run(self, command, *flags):
+        """A collector's command, as a user types it."""
+        words = [*POPLAR, command, self.files / "collector.toml", *flags]
+        return subprocess.run(words, capture_output=True, text=True, cwd=ROOT, timeout=PATIENCE)
+
+    def collect(self, progress=lambda batch: None, **wishes):
+        batch_id, result = self.collector.collect(None, progress, **wishes)
         self.collector.acknowledge(batch_id)
         return result

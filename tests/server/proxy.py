@@ -6,6 +6,7 @@ from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 
+from poplar.task.links import CHECKSUM_HEADER, checksum
 from tests.server.harness import HOST, Response, Server
 
 
@@ -21,6 +22,11 @@ class Message(NamedTuple):
         """The last word of the route: reports, shares, batches, steps, abort, collections..."""
         words = self.path.partition("?")[0].split("/")
         return words[-2] if words[-1].isdigit() else words[-1]
+
+    @property
+    def checked_headers(self):
+        """With the checksum of the body, as the sender had it."""
+        return self.headers | {CHECKSUM_HEADER: checksum(self.body)}
 
     def deliver(self):
         """The real server's response, or None if it gave none."""
@@ -53,6 +59,8 @@ class Proxy:
             def relay(self):
                 size = int(self.headers.get("Content-Length", 0))
                 body = self.rfile.read(size)
+                # A liar would send the right checksum, and one that is left out is not checked.
+                del self.headers[CHECKSUM_HEADER]
                 message = Message(server, self.command, self.path, dict(self.headers), body)
                 response = proxy.rule(message) if len(body) == size else None
                 if response is None:

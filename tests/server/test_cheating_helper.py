@@ -5,6 +5,7 @@ import pytest
 from poplar.errors import AbortError, PoplarError, ProtocolError
 from poplar.protocol.messages import Message, Type
 from poplar.server.exchange import ANSWER
+from tests.protocol.parties import listing
 from tests.server.harness import Deployment, until
 from tests.server.proxy import Proxy, reply
 from tests.server.test_cheating_leader import QUERY, VALUES, shifted
@@ -19,6 +20,8 @@ class Double:
         self.heard, self.said, self.proposals, self.aborts = [], {}, [], 0
 
     def __call__(self, message):
+        if message.kind == "protocols":
+            return reply(ANSWER + bytes([self.protocol]))
         if message.kind == "batches":
             self.proposals.append(message.body)
             if self.closing:
@@ -59,8 +62,9 @@ def shared_double(tmp_path_factory):
         yield double
 
 
-@pytest.fixture
-def double(shared_double):
+@pytest.fixture(params=[1, 2], ids=lambda number: f"protocol {number}")
+def double(shared_double, request):
+    shared_double.protocol = request.param
     shared_double.lie = shared_double.closing = None
     return shared_double
 
@@ -99,6 +103,8 @@ def test_a_changed_first_round_is_refused_after_a_restart(double):
 
 def test_a_smaller_report_set_is_refused(double):
     def fail_three(answer):
+        if double.protocol == 2:
+            return answer._replace(front=listing(0, 1, 2))
         return answer._replace(front=shifted(shifted(shifted(answer.front, 1), 1, 1), 1, 2))
 
     double.refused(lambda answer: answer._replace(front=answer.front[:-24]), "first round")
@@ -118,24 +124,26 @@ def test_no_answer_to_closing_shrinks_a_batch_or_reuses_a_report(double):
     deployment = double.deployment
     deployment.submit(VALUES)
     deployment.collect()
-    spent = {double.proposals[-1][at : at + 48] for at in range(8, 8 + 20 * 48, 48)}
+    spent = {double.proposals[-1][-at:][:48] for at in range(48, 21 * 48, 48)}
     deployment.submit(VALUES)
     double.heard.clear()
-    for bitmap, cause in [
-        (b"\xff\xfc\x00", "14 could be opened"),
-        (b"\xff\xff\xf8", "malformed"),  # a report that was not proposed
-        (b"\xff\xff\xf0\xff", "malformed"),
-    ]:
-        double.closing = ANSWER + bitmap
-        with pytest.raises(ProtocolError, match=cause):
-            deployment.collect()
-        assert not any(label in double.proposals[-1] for label in spent)
+    closed = ANSWER + b"\1" * (double.protocol == 2)
+    double.closing = closed + b"\xff\xfc\x00"
+    with pytest.raises(ProtocolError, match="14 could be opened"):
+        deployment.collect()
     for double.closing, cause in [
+        (closed + b"\xff\xff\xf8", "malformed"),  # a report that was not proposed
+        (closed + b"\xff\xff\xf0\xff", "malformed"),
         (b"<html>", "not of this protocol"),
         (ANSWER * 10**6, "more than"),
     ]:
         with pytest.raises(PoplarError, match=f"held up: .*{cause}"):
             deployment.collect()
+        assert not any(label in double.proposals[-1] for label in spent)
     assert double.heard == []
     double.closing = None
     assert deployment.collect().counts == {"a": 8, "b": 6, "c": 4}
+
+
+def test_a_helper_that_switches_protocol_is_refused(double):
+    double.refused(lambda answer: answer._replace(protocol=3 - double.protocol), "was closed under")

@@ -9,6 +9,7 @@ import pytest
 
 from poplar.crypto.scheme import random_rows
 from poplar.engine.batch import LocalBatch
+from poplar.protocol.closing import Proposal
 from poplar.protocol.messages import Message, Type
 from poplar.protocol.roles import Leader
 from poplar.queries.kinds import make_query
@@ -42,6 +43,7 @@ class Double:
     """Makes twenty reports and forwards them. From there on, it does what the test says."""
 
     def __init__(self, deployment, when=None):
+        self.protocol = deployment.protocol
         self.deployment, self.task, self.id = deployment, deployment.task, next(BATCH_IDS)
         task, nonces = self.task, random_rows(len(VALUES), 16)
         public, ours, theirs = task.scheme.shard(task.ctx, QUERY.measure(VALUES)[0], nonces)
@@ -55,9 +57,9 @@ class Double:
             self.shares.append(dap.ReportShare(metadata, public_share.tobytes(), sealed))
             self.labels.append(nonce.tobytes() + hashlib.sha256(public_share).digest())
 
-    def send(self, method, path, body):
+    def send(self, method, path, body, version=1):
         helper = self.deployment.helper
-        response = helper.request(method, f"v1/{path}", body, helper.config.helper_token)
+        response = helper.request(method, f"v{version}/{path}", body, helper.config.helper_token)
         if response.status != 200:
             raise Problem.decode(response.status, response.body)
         answer = response.body.lstrip(exchange.WORKING)
@@ -73,8 +75,17 @@ class Double:
         return [error for _, error in errors]
 
     def close(self, labels=None, position=None):
-        body = (position or self.deployment.forwarded).to_bytes(8) + b"".join(labels or self.labels)
-        return self.send("PUT", f"batches/{self.id}", body)
+        """The bits of the reports that the helper holds. Too few are always a Problem."""
+        labels = labels or self.labels
+        basis = None if self.protocol == 1 else len(labels)
+        stop = position or self.deployment.forwarded
+        proposal = Proposal(self.protocol, stop, basis, b"".join(labels))
+        reply = self.send("PUT", f"batches/{self.id}", proposal.encode(), self.protocol)
+        closed, held = proposal.decode_reply(reply)
+        if not closed:
+            raise Problem(400, "not closed", exchange.INVALID_BATCH_SIZE)
+        self.terms = proposal.terms(self.task.id, self.id, reply)
+        return np.packbits(held).tobytes()
 
     def begin(self, query=QUERY, order=range(len(VALUES))):  # noqa: B008
         self.forward()
@@ -82,7 +93,7 @@ class Double:
         key = self.deployment.helper.config.verify_key
         batch = LocalBatch(self.task.scheme, 0, key, self.task.ctx)
         batch.add(*(rows[list(order)] for rows in self.rows))
-        self.role = Leader(query, key, len(order), lambda: batch)
+        self.role = Leader(query, key, len(order), lambda: batch, terms=self.terms)
         self.deployment.stack.callback(self.role.close)
         return self
 
@@ -110,8 +121,9 @@ class Double:
         self.deployment.helper.start()
 
 
-@pytest.fixture
-def double(deployment):
+@pytest.fixture(params=[1, 2], ids=lambda number: f"protocol {number}")
+def double(deployment, request):
+    deployment.protocol = request.param
     return Double(deployment)
 
 
@@ -224,10 +236,10 @@ def test_a_new_batch_ends_the_one_before(double, deployment):
 
 
 def test_malformed_and_misplaced_messages_change_nothing(double, deployment):
-    with pytest.raises(Problem, match="ahead of the helper's clock"):
-        Double(deployment, when=time.time() + 7500).forward()
+    assert Double(deployment, when=time.time() + 7500).forward() == []
     double.forward()
-    refused(exchange.BATCH_MISMATCH, double.close, None, deployment.forwarded - 1)
+    if double.protocol == 1:
+        refused(exchange.BATCH_MISMATCH, double.close, None, deployment.forwarded - 1)
     for path in (f"shares/{deployment.forwarded}", f"batches/{double.id}"):
         refused(exchange.INVALID_MESSAGE, double.send, "PUT", path, b"junk")
     with pytest.raises(Problem, match="has no batch"):
@@ -235,3 +247,28 @@ def test_malformed_and_misplaced_messages_change_nothing(double, deployment):
     double.begin()
     refused(exchange.INVALID_MESSAGE, double.send, "POST", f"batches/{double.id}/steps", b"junk")
     assert double.finishes()
+
+
+def test_a_closed_batch_cannot_switch_its_protocol(double):
+    double.begin().play(1)
+    verify, other = double.next(), 3 - double.protocol
+    for restart in (False, True):
+        if restart:
+            double.restart_helper()
+        refused(exchange.INVALID_MESSAGE, double.step, verify._replace(protocol=other))
+    double.protocol = other
+    refused(exchange.BATCH_MISMATCH, double.close)
+    assert double.finishes()
+
+
+def test_a_step_may_be_no_larger_than_the_step_needs(double):
+    helper = double.deployment.helper
+
+    def status_for(size):
+        path, headers = f"v1/batches/{double.id}/steps", {"Content-Length": str(size)}
+        return helper.request("POST", path, None, helper.config.helper_token, headers).status
+
+    double.begin().play(1)
+    assert status_for(10_000) == 413
+    assert double.finishes()
+    assert status_for(10_000) == 413

@@ -75,7 +75,7 @@ def test_strings_of_the_largest_size_come_back_whole(tmp_path):
 
 
 def test_a_batch_with_nothing_heavy_ends_early_with_no_result(tmp_path):
-    query = make_query(threshold=Threshold.parse(50), max_bytes=1)
+    query = make_query(threshold=Threshold.parse(len(VALUES)), max_bytes=1)
     with Deployment(tmp_path, query, min_batch=5) as deployment:
         deployment.start().submit(VALUES)
         assert deployment.collect().counts == {}

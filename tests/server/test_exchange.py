@@ -11,6 +11,7 @@ from aiohttp.test_utils import RawTestServer
 from poplar.errors import AbortError
 from poplar.queries.kinds import make_query
 from poplar.server import exchange, link
+from poplar.server.waiting import Retries
 from poplar.task.dap import Problem
 from poplar.task.task import AggregatorConfig, Task
 
@@ -46,10 +47,10 @@ async def sender(handler):
             "https://unused.example", str(server.make_url("")), make_query(hidden=True), b""
         )
         helper = link.Link(AggregatorConfig(task, 0, bytes(32), "token"))
-        trouble = link.Trouble("the test")
+        retries = Retries("the test")
         try:
-            yield lambda body: helper.insist(
-                "POST", "x", body, 1 << 22, trouble, [exchange.ABORTED]
+            yield lambda body: helper.send_until_answered(
+                "POST", "x", body, 1 << 22, retries, bytes, [exchange.ABORTED]
             )
         finally:
             await helper.close()

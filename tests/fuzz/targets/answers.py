@@ -3,6 +3,7 @@
 import io
 import json
 import tempfile
+import zlib
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from types import SimpleNamespace
@@ -30,14 +31,17 @@ class Waiting(Exception):
     """The batch has not ended, so the collector would ask again."""
 
 
-def wait(_):
-    raise Waiting
+def wait(batch):
+    if not batch.ended:
+        raise Waiting
 
 
 def answered_with(body):
     collector = Collector.__new__(Collector)
     collector._task, collector._timeout, collector._waiting = CONFIG.task, 0, None
-    collector._leader = SimpleNamespace(name="the leader", request=lambda *_, **__: body)
+    collector._leader = SimpleNamespace(
+        name="the leader", request=lambda *_, parse, **__: parse(body)
+    )
     return collector
 
 
@@ -77,7 +81,10 @@ def refusal(body):
 
 def helper_answer(body):
     with suppress(PoplarError):
-        assert b"\1" + Link._unwrap(SimpleNamespace(_name="the helper"), [body]) == body
+        link = Link.__new__(Link)
+        link.name = "the helper"
+        answer = link._unwrap([body[:3], body[3:]] if body else [])
+        assert body in (b"\1" + answer, b"\3" + zlib.crc32(answer).to_bytes(4) + answer)
 
 
 def check(data):
@@ -107,4 +114,4 @@ def seeds():
     ):
         yield b"\1" + json.dumps(batch | {"result": result | changes}).encode()
     problem = Problem(409, "no", "urn:x").encode()
-    yield from (b"\2" + problem, b"\3\2" + problem, b"\3\1answer")
+    yield from (b"\2" + problem, b"\3\2" + problem, b"\3\1answer", b"\3\3\0\0\0\0")

@@ -1,0 +1,189 @@
+"""The leader's side of closing a batch: choosing its reports, and agreeing on them.
+
+The choice is durable before it is sent, and is sent until the helper has answered it. The helper
+may so have closed a batch that the leader has given up. The next proposal then overlaps that batch,
+and the leader asks for it again and takes it over, so no report is lost.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from poplar.crypto.core import Flags
+from poplar.errors import DecodeError, PoplarError
+from poplar.protocol.closing import LABEL_SIZE, Proposal
+from poplar.protocol.roles import Leader
+from poplar.protocol.terms import PROTOCOLS
+from poplar.queries import sizes
+from poplar.server import exchange
+from poplar.server.exchange import log
+from poplar.server.forwarder import Forwarder
+from poplar.server.link import Link
+from poplar.server.service import Service
+from poplar.server.waiting import Retries
+from poplar.store.batches import BatchRecord, State
+from poplar.store.store import Numbers
+from poplar.task.dap import Problem
+
+_REFUSALS = (
+    exchange.INVALID_BATCH_SIZE,
+    exchange.INVALID_MESSAGE,
+    exchange.BATCH_MISMATCH,
+    exchange.BATCH_OVERLAP,
+)
+
+
+class HeldError(PoplarError):
+    """A batch waits until the collector accepts its dropped reports, or aborts it."""
+
+
+class Choice(NamedTuple):
+    """The first `reports` usable reports, all before `stop`, and the basis of their threshold."""
+
+    stop: int
+    reports: int
+    basis: int
+
+
+class _Reply(NamedTuple):
+    encoded: bytes
+    closed: bool
+    held: Flags
+
+
+class Closer:
+    def __init__(
+        self, service: Service[Leader], link: Link, forwarder: Forwarder, retries: Retries
+    ) -> None:
+        self._service, self._store, self._task = service, service.store, service.task
+        self._link, self._forwarder, self._retries = link, forwarder, retries
+        self.needed = sizes.smallest_batch(self._task.query, self._task.min_batch)
+
+    def choose(self, start: int, stop: int) -> Choice:
+        """The largest batch from `start` that works. Raises Problem if there is none."""
+        query, minimum = self._task.query, self._task.min_batch
+        usable, total = self._store.usable(start, stop), stop - start
+        if not (cause := sizes.refusal(query, minimum, len(usable), total)):
+            return Choice(stop, len(usable), total)
+        size = sizes.largest_batch(query, minimum, len(usable))
+        if size is None or (query.cutoff(total) or 0) > len(usable):
+            which = "are waiting" if len(usable) == total else exchange.OPENED_BY_BOTH
+            raise exchange.too_few(len(usable), which, cause)
+        stop = int(usable[size - 1]) + 1
+        basis = size if sizes.refusal(query, minimum, size, stop - start) else stop - start
+        return Choice(stop, size, basis)
+
+    def waits_for_forwarding(self, batch: BatchRecord) -> bool:
+        """Only a collection frees a full helper's disk, so a batch is then what it has."""
+        forwarded = self._store.forwarded
+        if forwarded >= batch.stop:
+            return False
+        if not self._forwarder.helper_is_full or self.needed is None:
+            return True
+        return len(self._store.usable(batch.start, forwarded)) < self.needed
+
+    async def close(self, batch: BatchRecord) -> None:
+        """Leave the batch running, or refused with its reports unspent."""
+        try:
+            if batch.protocol is None or self._store.forwarded < batch.stop:
+                batch = await self._fix_proposal(batch)
+            try:
+                await self._propose(batch, batch)
+            except Problem as problem:
+                if problem.type != exchange.BATCH_OVERLAP or not await self._take_over(batch):
+                    raise
+        except Problem as problem:
+            refused = replace(
+                self._store.batches[batch.id], state=State.REFUSED, error=str(problem)
+            )
+            await self._service.call(self._service.end, refused)
+
+    async def _fix_proposal(self, batch: BatchRecord) -> BatchRecord:
+        update = partial(self._store.update, batch.id)
+        while self.waits_for_forwarding(batch):
+            await self._forwarder.advanced.wait(0.25)
+        if (forwarded := self._store.forwarded) < batch.stop:
+            cut = partial(update, stop=forwarded, reports=forwarded - batch.start, protocol=None)
+            batch = await self._service.call(cut)
+        protocol = await self._newest_protocol()
+        choice = await self._service.call(self.choose, batch.start, batch.stop)
+        if protocol == 2:
+            changes = {"stop": choice.stop, "basis": choice.basis}
+        else:
+            # Protocol 1 drops all that a batch leaves out, and takes its size as the basis.
+            changes = {}
+            if (left := batch.stop - choice.stop) and not batch.drops_accepted:
+                raise HeldError(
+                    f"a batch can take only {choice.reports:,} of these reports, and until the "
+                    f"helper is upgraded it would drop the other {left:,}"
+                )
+        fix = partial(update, protocol=protocol, reports=choice.reports, **changes)
+        return await self._service.call(fix)
+
+    async def _newest_protocol(self) -> int:
+        """Asked once, before the proposal is fixed, so that no lost answer leads to another."""
+
+        def newest(theirs: bytes) -> int:
+            if not (common := set(theirs) & set(PROTOCOLS)):
+                raise DecodeError(f"{self._link.name} speaks none of this server's protocols")
+            return max(common)
+
+        try:
+            return await self._link.send_until_answered(
+                "GET", "protocols", b"", 255, self._retries, newest, [404]
+            )
+        except Problem:
+            return 1
+
+    async def _take_over(self, batch: BatchRecord) -> bool:
+        """Look for the proposal, since given up, that the helper has closed."""
+        for earlier in self._store.batches.values():
+            sent = earlier.protocol and earlier.stop <= self._store.forwarded
+            if sent and earlier.state == State.REFUSED and earlier.start == batch.start:
+                try:
+                    await self._propose(batch, earlier)
+                except Problem:
+                    continue
+                return True
+        return False
+
+    async def _propose(self, batch: BatchRecord, source: BatchRecord) -> None:
+        """Send `source`'s proposal, and start `batch` from the reply. A refusal raises Problem."""
+        store, task = self._store, self._task
+        numbers, proposal = await self._service.call(self._proposal, source)
+        reply = await self._link.send_until_answered(
+            "PUT",
+            f"v{proposal.protocol}/batches/{source.id}",
+            proposal.encode(),
+            proposal.reply_size,
+            self._retries,
+            lambda data: _Reply(data, *proposal.decode_reply(data)),
+            _REFUSALS,
+        )
+        members = numbers[reply.held]
+        cause = sizes.refusal(task.query, task.min_batch, len(members), proposal.basis, spent=True)
+        if cause or not reply.closed:
+            if not reply.closed:
+                await self._service.call(store.mark_dropped, numbers[~reply.held])
+            cause = cause or "the helper finds that too few"
+            raise exchange.too_few(len(members), exchange.OPENED_BY_BOTH, cause)
+        terms = proposal.terms(task.id, source.id, reply.encoded)
+        running = replace(
+            batch,
+            stop=source.stop,
+            protocol=source.protocol,
+            basis=terms.basis,
+            closing=terms.closing,
+            helper_id=source.id,
+        )
+        running = await self._service.call(store.start, running, members)
+        log.info("batch %d closed: %d reports, %d dropped", batch.id, len(members), running.dropped)
+
+    def _proposal(self, batch: BatchRecord) -> tuple[Numbers, Proposal]:
+        assert batch.protocol
+        numbers = self._store.usable(batch.start, batch.stop)[: batch.reports]
+        labels = np.frombuffer(self._store.labels(batch.start, batch.stop), f"V{LABEL_SIZE}")
+        listed = labels[numbers - batch.start].tobytes()
+        return numbers, Proposal(batch.protocol, batch.stop, batch.basis, listed)
