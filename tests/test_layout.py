@@ -1,7 +1,11 @@
-"""Holds the package's shape: which way imports point, who may use what, and what is public."""
+"""Holds the package's shape: which way imports point, who may know what, and what is public.
+
+Each check reads a module's source, and returns what it found wrong.
+"""
 
 import ast
 import re
+from functools import cache
 from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
@@ -24,6 +28,7 @@ USERS = {
     "opendp": "privacy.noise",
     "ray": "cluster",
     "sqlite3": "store.database",
+    "poplar.store.database": "store",
     "urllib3": "client",
     **dict.fromkeys(["cryptography", "pyhpke", "tomli_w"], "task"),
     **dict.fromkeys(["aiohttp", "prometheus_client"], "server"),
@@ -31,6 +36,17 @@ USERS = {
     **dict.fromkeys(["asyncio", "http", "socket", "ssl", "urllib"], NETWORK),
 }
 PUBLIC_MODULES = ["field", "idpf", "dpf", "sketch", "extractor"]
+# The folders of tests/ that check the project as a whole. Each of the others mirrors a package.
+CHECKS = {
+    *("core", "fuzz", "interop", "known", "model", "mutation", "packaging", "release"),
+    "simulation",
+}
+# A package's own module ends in `.__init__`.
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
+    for path in sorted((ROOT / "poplar").rglob("*.py"))
+    if path != ROOT / "poplar/__init__.py"
+}
 
 
 def within(name, package):
@@ -57,8 +73,7 @@ def may_use(module, library):
     return any(within(module, f"poplar.{user}") for user in USERS[library].split())
 
 
-def breaches(module, source):
-    """What `module` uses and may not. A package's own module ends in `.__init__`."""
+def forbidden_imports(module, source):
     below = [f"poplar.{layer}" for layer in LAYERS[LAYERS.index(module.split(".")[1]) :]]
     return {
         name
@@ -70,12 +85,13 @@ def breaches(module, source):
     }
 
 
+def findings(check):
+    return {module: found for module in SOURCES if (found := check(module, SOURCES[module]))}
+
+
 def test_imports_point_one_way_and_each_library_has_one_user():
-    paths = set((ROOT / "poplar").rglob("*.py")) - {ROOT / "poplar/__init__.py"}
-    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
-    assert {module.split(".")[1] for module in modules} == set(LAYERS)
-    found = {module: breaches(module, path.read_text("utf-8")) for module, path in modules.items()}
-    assert {module: names for module, names in found.items() if names} == {}
+    assert {module.split(".")[1] for module in SOURCES} == set(LAYERS)
+    assert findings(forbidden_imports) == {}
 
 
 @pytest.mark.parametrize(
@@ -93,8 +109,110 @@ def test_imports_point_one_way_and_each_library_has_one_user():
         ("poplar.errors", "from poplar.crypto import core"),
     ],
 )
-def test_a_planted_breach_is_found(module, source):
-    assert breaches(module, source)
+def test_a_planted_import_is_found(module, source):
+    assert forbidden_imports(module, source)
+
+
+def unmirrored(root):
+    """The packages that have no folder of tests, and the folders of tests that have no package."""
+
+    def folders(top, pattern):
+        return {path.parent.relative_to(top) for path in top.rglob(pattern)} - {Path()}
+
+    packages, tested = folders(root / "poplar", "__init__.py"), folders(root / "tests", "test_*.py")
+    # A package within a layer may keep its tests with the layer's.
+    layers = {Path(package.parts[0]) for package in packages}
+    strays = {folder for folder in tested - packages if folder.parts[0] not in CHECKS}
+    return {folder.as_posix() for folder in (layers - tested) | strays}
+
+
+def test_the_tests_mirror_the_package():
+    assert unmirrored(ROOT) == set()
+
+
+def test_a_planted_folder_is_found(tmp_path):
+    for name in ("a/__init__", "b/__init__", "../tests/a/test_a", "../tests/c/test_c"):
+        path = (tmp_path / "poplar" / f"{name}.py").resolve()
+        path.parent.mkdir(parents=True)
+        path.touch()
+    assert unmirrored(tmp_path) == {"b", "c"}
+
+
+def is_private(name):
+    """The standard library's underscores on these only avoid clashes, and the names are public."""
+    public = ("_exit", "_asdict", "_fields", "_make", "_replace")
+    return name.startswith("_") and not name.endswith("__") and name not in public
+
+
+def members(kind):
+    """What a class defines in its body, or sets on `self`."""
+    for node in kind.body:
+        for each in getattr(node, "targets", [getattr(node, "target", node)]):
+            yield getattr(each, "name", getattr(each, "id", None))
+    for node in ast.walk(kind):
+        stored = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+        if stored and ast.unparse(node.value) == "self":
+            yield node.attr
+
+
+def foreign_members(module, source):
+    """Private members that are used outside the class that defines them, even by a subclass."""
+
+    def visit(node, own):
+        if isinstance(node, ast.ClassDef):
+            own = set(members(node))
+        if isinstance(node, ast.Attribute) and is_private(node.attr) and node.attr not in own:
+            yield ast.unparse(node)
+        for child in ast.iter_child_nodes(node):
+            yield from visit(child, own)
+
+    return set(visit(ast.parse(source), set()))
+
+
+def test_no_class_uses_anothers_private_members():
+    assert findings(foreign_members) == {}
+
+
+@pytest.mark.parametrize(
+    ("source", "found"),
+    [
+        ("def f(store):\n    store._lock.acquire()", {"store._lock"}),
+        ("class A:\n    def f(self):\n        self.b._x = 1", {"self.b._x"}),
+        ("class A(B):\n    def f(self):\n        self._g()", {"self._g"}),
+        ("class A:\n    _x: int\n    def _f(self, other):\n        other._x + self._f()", set()),
+    ],
+)
+def test_a_planted_private_member_is_found(source, found):
+    assert foreign_members("poplar.server.leader", source) == found
+
+
+def texts(source):
+    nodes = ast.walk(ast.parse(source))
+    return {n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)}
+
+
+def store_keys(module, source):
+    """Strings outside the store that start as one of its keys does, such as `batch/`."""
+    if within(module, "poplar.store"):
+        return set()
+    return {text for text in texts(source) if text.startswith(key_starts())}
+
+
+@cache
+def key_starts():
+    inside = [texts(SOURCES[module]) for module in SOURCES if within(module, "poplar.store")]
+    return tuple(
+        start[0] for text in set().union(*inside) if (start := re.match(r"\w+/(?![*])", text))
+    )
+
+
+def test_the_stores_keys_stay_in_the_store():
+    assert findings(store_keys) == {}
+
+
+@pytest.mark.parametrize("source", ["store.get(f'batch/{n}')", "entries = {'run/1/members': 1}"])
+def test_a_planted_key_is_found(source):
+    assert store_keys("poplar.server.leader", source)
 
 
 def test_the_public_names_are_the_released_ones():
