@@ -111,9 +111,19 @@ _STRIDE = (
         "learn the counts of more prefixes.  [default: 1]",
     },
 )
+_COMPATIBLE = (
+    "--compatible",
+    {"is_flag": True, "help": "Search as release 0.1 does. Its servers and clients need this."},
+)
 
 query_options = group(
-    "settings", QuerySettings, **_STRINGS, long_strings=_LONG_STRINGS, **_PRIVACY, stride=_STRIDE
+    "settings",
+    QuerySettings,
+    **_STRINGS,
+    long_strings=_LONG_STRINGS,
+    **_PRIVACY,
+    stride=_STRIDE,
+    compatible=_COMPATIBLE,
 )
 # A histogram has one level and no long-string scheme; the demo makes its own strings.
 histogram_options = group("settings", QuerySettings, **_STRINGS, **_PRIVACY)

@@ -24,6 +24,7 @@ class QuerySettings:
     delta: float | None = None
     noise: str | None = None
     stride: int = 1
+    compatible: bool = False
 
     def privacy(self) -> "Privacy | None":
         if self.epsilon is None and self.delta is None and self.noise is None:
@@ -38,26 +39,28 @@ class QuerySettings:
         return Privacy(self.epsilon, self.delta, self.noise or "gaussian")
 
     def arguments(self) -> dict[str, Any]:
-        """The keywords that `Query` and `local.prepare` share. Each has its own default size."""
+        """The keywords for `local.prepare`. Without a size, it takes the longest string's."""
         return {
             "encoding": self.encoding,
             "long_strings": self.long_strings,
             "privacy": self.privacy(),
             "stride": self.stride,
+            "compatible": self.compatible,
             **({} if self.max_bytes is None else {"max_bytes": self.max_bytes}),
         }
 
     def query(
         self, *, threshold: str | None, candidates: list[str] | None, raw_bits: int | None = None
     ) -> "Query":
-        from poplar.queries.kinds import make_query
+        from poplar.queries.kinds import make_query, new_query
         from poplar.queries.threshold import Threshold
 
         raw = {"encoding": "hex", "raw_bits": raw_bits} if raw_bits else {}
-        return make_query(
+        arguments = {**self.arguments(), **raw}
+        return (make_query if arguments.pop("compatible") else new_query)(
             threshold=None if threshold is None else Threshold.parse(threshold),
             candidates=None if candidates is None else tuple(candidates),
-            **{**self.arguments(), **raw},
+            **arguments,
         )
 
 

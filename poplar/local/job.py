@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass, field
+from itertools import repeat
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,7 +26,7 @@ T = TypeVar("T")
 # prefixes and counts, and each thread's kernel scratch. And blocks of reports on their way to disk.
 _CANDIDATE_BYTES = 256
 _BUFFER_BYTES = 160 << 20
-# The least that a report's state grows by for each candidate: a seed.
+# The least that a report's state grows by for each prefix that is followed: a seed.
 _NODE_BYTES = 16
 # A distinct string's cost in the tally beyond its text, and how often free memory is looked at.
 _ENTRY_BYTES = 100
@@ -45,8 +46,15 @@ class Job:
         return self.tally.total()
 
 
+@dataclass(frozen=True)
+class Counted:
+    """Strings, each with the number of clients that hold it."""
+
+    rows: Iterable[tuple[str, int]]
+
+
 def prepare(
-    values: Iterable[str],
+    values: Iterable[str] | Counted,
     *,
     threshold: object = None,
     candidates: Iterable[str] | None = None,
@@ -56,10 +64,12 @@ def prepare(
     privacy: Privacy | None = None,
     stride: int = 1,
     raw_bits: int | None = None,
+    compatible: bool = False,
 ) -> Job:
     """Read the values once, and size the query for them.
 
     The settings are checked first. A bad value raises `BadValue` before the next one is read.
+    `compatible` leaves out the settings that release 0.1 lacks.
     """
     if privacy:
         require("dp", "differential privacy")
@@ -72,14 +82,17 @@ def prepare(
         "raw_bits": raw_bits,
     }
     kinds = possible_kinds(long_strings=long_strings, **settings)
+
+    def build(kind: type[Query], size: int) -> Query:
+        return (kind if compatible else kind.new)(max_bytes=size, **settings)
+
     roomiest = max(kinds, key=lambda kind: kind.most_bytes)
-    query = roomiest(max_bytes=roomiest.most_bytes if max_bytes is None else max_bytes, **settings)
-    tally = _tally(query, _many(values, "strings"))
+    query = build(roomiest, roomiest.most_bytes if max_bytes is None else max_bytes)
+    rows = values.rows if isinstance(values, Counted) else zip(_many(values, "strings"), repeat(1))
+    tally = _tally(query, rows)
     if max_bytes is None:
         max_bytes = max(map(query.encoder.size, query.candidates or tally), default=0)
-    sized = [
-        kind(max_bytes=max_bytes, **settings) for kind in kinds if max_bytes <= kind.most_bytes
-    ]
+    sized = [build(kind, max_bytes) for kind in kinds if max_bytes <= kind.most_bytes]
     query = min(sized, key=lambda option: option.rough_cost(tally)) if sized[1:] else sized[0]
     if type(query) is kinds[0]:
         return Job(query, tally)
@@ -97,10 +110,10 @@ def _many(values: Iterable[T], name: str) -> Iterable[T]:
     return values
 
 
-def _tally(query: Query, values: Iterable[str]) -> Counter[str]:
+def _tally(query: Query, rows: Iterable[tuple[str, int]]) -> Counter[str]:
     tally: Counter[str] = Counter()
     held, checked = 0, 0
-    for position, value in enumerate(values, 1):
+    for position, (value, clients) in enumerate(rows, 1):
         if type(value) is not str or value not in tally:
             try:
                 value = query.validate(value)
@@ -115,7 +128,7 @@ def _tally(query: Query, values: Iterable[str]) -> Counter[str]:
                         f"the first {position:,} strings take {_size(held)} of memory, and "
                         f"{_size(free)} is left: use fewer or shorter strings"
                     )
-        tally[value] += 1
+        tally[value] += clients
     return tally
 
 
@@ -125,16 +138,18 @@ def forecast_within_room(job: Job, threads: int, memory: int | None, folder: Pat
     _check_room(job, None, threads, memory, folder)
     room = resources.free_memory() + resources.free_disk(folder)
     forecast = job.query.forecast(job.tally, give_up_at=room // _NODE_BYTES // max(job.reports, 1))
-    _check_room(job, max(forecast.widths), threads, memory, folder)
+    _check_room(job, forecast, threads, memory, folder)
     return forecast
 
 
 def _check_room(
-    job: Job, widest: int | None, threads: int, memory: int | None, folder: Path
+    job: Job, forecast: Forecast | None, threads: int, memory: int | None, folder: Path
 ) -> None:
-    """Refuse a job that cannot fit with `widest` candidates on a level, or for None, with any."""
-    scheme, reports, width = job.query.scheme, job.reports, widest or 1
-    state, least = (reports * scheme.state_size(nodes) for nodes in (width, 0))
+    """Refuse a job that cannot fit with the levels of this forecast, or for None, with any."""
+    scheme, reports = job.query.scheme, job.reports
+    width = max(forecast.widths) if forecast else 1
+    least = reports * scheme.state_size(0)
+    state = reports * (forecast.state_size(scheme) if forecast else scheme.state_size(1))
     resident = state if memory is None else min(state, max(memory, least))
     buffers = max(_BUFFER_BYTES, (2 + threads) * UNIT * scheme.stored_size)
     buffers += width * (_CANDIDATE_BYTES + 4 * scheme.index_size) + threads * scratch_size(width)
@@ -143,7 +158,7 @@ def _check_room(
     held = 2 * (resident + buffers + (passing if resident < state else 0))
     stored = 2 * (capacity_for(reports) * scheme.stored_size + 2 * (state - resident))
     free, free_disk = resources.free_memory(), resources.free_disk(folder)
-    if held > free and widest is None:
+    if held > free and forecast is None:
         raise ResourceError(
             f"this job needs at least {_size(held)} of memory for {reports:,} reports, and "
             f"{_size(free)} is free: use fewer strings"

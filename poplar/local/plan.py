@@ -104,7 +104,7 @@ def plan(query: Query, clients: int) -> Plan:
 def _cost(query: Query, clients: int) -> Cost:
     scheme, widest = query.scheme, query.width(clients)
     typical = query.forecast_random(workload.expected_holders(clients))
-    widths = typical.widths
+    widths, most = typical.widths, query.forecast_most(clients)
     # Each way: four field elements for each report's sketch, and one for each candidate.
     sizes = [INNER.size] * (len(widths) - 1) + [LEAF.size]
     one_way = sum((4 * clients + width) * size for width, size in zip(widths, sizes, strict=True))
@@ -115,11 +115,11 @@ def _cost(query: Query, clients: int) -> Cost:
         prefixes=sum(widths),
         widest=widest,
         traffic=2 * (one_way + typical.payloads * scheme.payload_size),
-        memory=clients * scheme.state_size(max(widths)),
-        most_memory=clients * scheme.state_size(widest),
+        memory=clients * typical.state_size(scheme),
+        most_memory=clients * most.state_size(scheme),
         evaluations=clients * sum(widths),
         seconds=clients * _seconds(query, typical),
-        most_seconds=clients * _seconds(query, query.forecast_most(clients)),
+        most_seconds=clients * _seconds(query, most),
         noise=_noise(query, clients),
     )
 

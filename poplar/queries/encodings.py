@@ -2,6 +2,9 @@
 
 A string of up to `max_bytes` packed bytes becomes a row of `max_bytes + 1`, so that there is always
 room to mark its end. No two strings share a row, and a row of all ones is no string's.
+
+In some encodings a prefix of a row shows that the string has ended, and then the search can skip
+the padding. Those are the `Terminated` ones.
 """
 
 import re
@@ -16,6 +19,7 @@ from poplar.errors import InputError
 from poplar.queries.steps import Hit
 
 Rows = NDArray[np.uint8]
+Flags = NDArray[np.bool_]
 
 
 class BadValue(InputError):
@@ -64,24 +68,48 @@ class Encoding(ABC):
         return Hit(f"<invalid {escaped}>", count, "not a valid string in this encoding")
 
 
+class Terminated(Encoding):
+    """A string's symbols, then an `END` symbol that no string holds, then zeros."""
+
+    SYMBOL_BITS: int
+    END: int
+
+    def ended(self, prefixes: Rows, start: int, length: int) -> Flags:
+        """Which prefixes of `length` bits show an end, given that their first `start` did not."""
+        ended = np.zeros(len(prefixes), np.bool_)
+        for place in range(start // self.SYMBOL_BITS, length // self.SYMBOL_BITS):
+            ended |= self.symbols(prefixes, place) == self.END
+        return ended
+
+    def symbols(self, prefixes: Rows, place: int) -> Rows:
+        """The symbol in this place of each prefix. Bits outside a prefix are read as zeros."""
+        symbols = np.zeros(len(prefixes), np.uint16)
+        at, skipped = divmod(place * self.SYMBOL_BITS, 8)
+        for column in (at, at + 1):
+            symbols <<= 8
+            if 0 <= column < prefixes.shape[1]:
+                symbols |= prefixes[:, column]
+        return (symbols << skipped >> 16 - self.SYMBOL_BITS).astype(np.uint8)
+
+
 class _Padded(Encoding):
     """Whole bytes, then 01 00 00 ..."""
 
     @abstractmethod
-    def _encode(self, value: str) -> bytes: ...
+    def encode(self, value: str) -> bytes: ...
 
     @abstractmethod
-    def _decode(self, data: bytes) -> str | None: ...
+    def decode(self, data: bytes) -> str | None: ...
 
     def size(self, value: str) -> int:
-        return len(self._encode(value))
+        return len(self.encode(value))
 
     def pack(self, values: Sequence[str], width: int) -> Rows:
-        return as_rows([(self._encode(v) + b"\1").ljust(width, b"\0") for v in values], width)
+        return as_rows([(self.encode(v) + b"\1").ljust(width, b"\0") for v in values], width)
 
     def unpack(self, row: bytes) -> str | None:
         data = row.rstrip(b"\0")
-        return self._decode(data[:-1]) if data.endswith(b"\1") else None
+        return self.decode(data[:-1]) if data.endswith(b"\1") else None
 
 
 class _Text(_Padded):
@@ -96,15 +124,27 @@ class _Text(_Padded):
             ) from None
         return unicodedata.normalize("NFC", value)
 
-    def _encode(self, value: str) -> bytes:
+    def encode(self, value: str) -> bytes:
         return value.encode()
 
-    def _decode(self, data: bytes) -> str | None:
+    def decode(self, data: bytes) -> str | None:
         # NFC is not checked here, so that the result does not depend on the Unicode version.
         try:
             return data.decode()
         except UnicodeDecodeError:
             return None
+
+
+class _TerminatedText(_Text, Terminated):
+    """U+0001 is written as C0, which UTF-8 never uses, so the first 01 ends the string."""
+
+    SYMBOL_BITS, END = 8, 1
+
+    def encode(self, value: str) -> bytes:
+        return value.encode().replace(b"\1", b"\xc0")
+
+    def decode(self, data: bytes) -> str | None:
+        return None if b"\1" in data else super().decode(data.replace(b"\xc0", b"\1"))
 
 
 class _Hex(_Padded):
@@ -117,10 +157,10 @@ class _Hex(_Padded):
             raise InputError(f"hex needs an even number of digits, not {len(value):,}")
         return value.lower()
 
-    def _encode(self, value: str) -> bytes:
+    def encode(self, value: str) -> bytes:
         return bytes.fromhex(value)
 
-    def _decode(self, data: bytes) -> str:
+    def decode(self, data: bytes) -> str:
         return data.hex()
 
 
@@ -146,9 +186,10 @@ class Raw(_Hex):
         return row.hex()
 
 
-class _Domain(Encoding):
+class _Domain(Terminated):
     """Six bits a character: its place in the alphabet. Zero ends the name."""
 
+    SYMBOL_BITS, END = 6, 0
     _ALPHABET = b"\0*-.0123456789_abcdefghijklmnopqrstuvwxyz"
     _CODES = bytes.maketrans(_ALPHABET, bytes(range(len(_ALPHABET))))
     _LETTERS = _ALPHABET.ljust(256, b"\0")
@@ -192,3 +233,5 @@ def as_rows(parts: Sequence[bytes], width: int) -> Rows:
 
 
 ENCODINGS: dict[str, Encoding] = {"text": _Text(), "hex": _Hex(), "domain": _Domain()}
+# What stands in for each of those that has a form whose padding can be skipped.
+TERMINATED: dict[str, Terminated] = {"text": _TerminatedText(), "domain": _Domain()}

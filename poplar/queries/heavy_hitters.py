@@ -1,9 +1,9 @@
 """Heavy hitters (paper, section 5): the strings that at least a threshold of clients hold."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from poplar.crypto.scheme import Kind, Scheme
 from poplar.errors import InputError
 from poplar.privacy.calibration import Mechanism
 from poplar.queries import prefixes
-from poplar.queries.cost import LEVEL_COST, Forecast, Trial
-from poplar.queries.encodings import ENCODINGS, Encoding, Raw, Rows
+from poplar.queries.cost import SHARD_COST, SKETCH_COST, WALK_COST, Forecast, Trial
+from poplar.queries.encodings import ENCODINGS, TERMINATED, Encoding, Raw, Rows, Terminated
 from poplar.queries.prefixes import Counts
-from poplar.queries.query import Query, check_range
+from poplar.queries.query import Query, check_choice, check_range
 from poplar.queries.search import Pruning, t_heavy_hitters
 from poplar.queries.simulation import PlainCounts, simulate
 from poplar.queries.steps import Search
@@ -39,6 +39,8 @@ class HeavyHitters(Query):
 
     kind = "heavy-hitters"
     most_bytes: ClassVar[int] = MAX_BITS // 8 - 1
+    takes: ClassVar[tuple[str, ...]] = ("padding",)
+    title = "Heavy hitters"
     narrowing_hint = "raise the threshold"
 
     threshold: Threshold
@@ -59,12 +61,28 @@ class HeavyHitters(Query):
                 f"max_bytes is {self.max_bytes:,}, and strings over {self.most_bytes:,} bytes need "
                 "the payload scheme, which has no differential privacy"
             )
+        if self.padding is not None:
+            check_choice("padding", self.padding, ("skip",))
+            check_choice("to skip the padding, the encoding", self.encoding, tuple(TERMINATED))
+
+    @classmethod
+    def new(cls, **settings: Any) -> Self:
+        if "padding" in cls.takes and settings.get("encoding", cls.encoding) in tuple(TERMINATED):
+            settings["padding"] = "skip"
+        return cls(**settings)
 
     # Reports.
 
+    @property
+    def terminated(self) -> Terminated | None:
+        """The encoding, if the search skips its padding."""
+        return TERMINATED[self.encoding] if self.padding else None
+
     @cached_property
     def encoder(self) -> Encoding:
-        return ENCODINGS[self.encoding] if self.raw_bits is None else Raw(self.raw_bits)
+        if self.raw_bits is not None:
+            return Raw(self.raw_bits)
+        return self.terminated or ENCODINGS[self.encoding]
 
     @property
     def searched_bits(self) -> int:
@@ -104,11 +122,16 @@ class HeavyHitters(Query):
         return max(1, self.most_kept(reports))
 
     def width(self, reports: int) -> int:
+        ends = self.searched_bits // self.terminated.SYMBOL_BITS if self.terminated else 0
+        return self.inner_width(reports) + self.most_kept(reports) * min(ends, len(self.levels) - 1)
+
+    def inner_width(self, reports: int) -> int:
+        """The most candidates on a level, not counting the leaves that were set aside."""
         return min(self.most_parents(reports) << self.stride, 1 << self.scheme.bits)
 
     def check_batch(self, reports: int) -> None:
         self.check_noise(reports)
-        if (width := self.width(reports)) > MAX_WIDTH and self.stride > 1:
+        if (width := self.inner_width(reports)) > MAX_WIDTH and self.stride > 1:
             raise InputError(
                 f"with a stride of {self.stride}, a level could have {width:,} candidates, and the "
                 f"limit is {MAX_WIDTH:,}: lower the stride or raise the threshold"
@@ -119,7 +142,7 @@ class HeavyHitters(Query):
             self.privacy.check_threshold(len(self.levels), reports, self.lowest_threshold)
 
     def pruning(self, reports: int) -> Pruning:
-        return Pruning(self.stride, self.cutoff(reports), self.most_kept(reports))
+        return Pruning(self.stride, self.cutoff(reports), self.most_kept(reports), self.terminated)
 
     def search(self, reports: int, verify_key: bytes) -> Search:
         # Rule 7: results come from the last level only.
@@ -146,20 +169,23 @@ class HeavyHitters(Query):
             self.mechanism(reports),
             give_up_at=give_up_at,
         )
-        return searched if found is None else self.complete_forecast(searched, found[1])
+        if found is None:
+            return searched
+        walked = len(found[0]) * self.searched_bits if self.terminated else 0
+        return self.complete_forecast(replace(searched, walked=walked), found[1])
 
     def forecast_random(self, holders: Counts) -> Forecast:
         reports = int(holders.sum())
         bits = min(self.searched_bits, _DISTINCT_BITS // self.stride * self.stride)
         rows = np.random.default_rng(0).integers(256, size=(len(holders), 8), dtype=np.uint8)
-        search = t_heavy_hitters(bits, self.pruning(reports))
+        search = t_heavy_hitters(bits, replace(self.pruning(reports), terminated=None))
         _, top = simulate(search, PlainCounts(rows, holders))
         levels = self.levels[: len(prefixes.schedule(0, self.searched_bits, self.stride))]
         last = top.widths[-1] if top.levels[-1] == bits - 1 else 1 << self.stride
         widths = top.widths + (last,) * (len(levels) - len(top.widths))
         heavy = holders[holders >= self.cutoff(reports)]
         return self.complete_forecast(
-            Forecast(levels, widths), heavy if len(heavy) else holders[:1]
+            Forecast(levels, widths, top.parents), heavy if len(heavy) else holders[:1]
         )
 
     def complete_forecast(self, searched: Forecast, heavy: Counts) -> Forecast:
@@ -167,8 +193,9 @@ class HeavyHitters(Query):
         return searched
 
     def forecast_most(self, reports: int) -> Forecast:
-        widest = self.width(reports)
-        return Forecast(self.levels, tuple(min(widest, 2 << min(n, 64)) for n in self.levels))
+        widest = self.inner_width(reports)
+        inner = (min(widest, 2 << min(level, 64)) for level in self.levels[:-1])
+        return Forecast(self.levels, (*inner, self.width(reports)), self.most_parents(reports))
 
     def trial(self, wide: bool) -> Trial:
         parents = max(2, 128 >> self.stride) if wide else 1
@@ -181,7 +208,14 @@ class HeavyHitters(Query):
         return Trial(Scheme(Kind.POPLAR1, length), reports, tuple(params))
 
     def rough_cost(self, tally: Counter[str]) -> float:
-        return self.searched_bits * (LEVEL_COST + 2 * len(self.heavy_counts(tally)))
+        bits, cutoff = self.searched_bits, self.cutoff(tally.total())
+        heavy = [value for value, count in tally.items() if count >= cutoff]
+        # Each heavy string and a sibling are counted down to its end, and walked to from there.
+        if self.terminated:
+            ends = [8 * (self.encoder.size(value) + 1) for value in heavy]
+            verifying = SKETCH_COST * max(ends, default=0) + WALK_COST * bits * len(heavy)
+            return SHARD_COST * bits + verifying + 2 * sum(ends)
+        return bits * (SHARD_COST + SKETCH_COST + 2 * len(heavy))
 
     def heavy_counts(self, tally: Counter[str]) -> Counts:
         """The counts of the strings that reach the threshold."""

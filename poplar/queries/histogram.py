@@ -29,6 +29,7 @@ class Histogram(Query):
     """
 
     kind = "histogram"
+    title = "Subset histogram"
     explanation = "They learned a count for each candidate, and for no other string."
     narrowing_hint = "use fewer candidates"
 
@@ -127,7 +128,7 @@ class Histogram(Query):
         return self.forecast_most(int(holders.sum()))
 
     def forecast_most(self, reports: int) -> Forecast:
-        return Forecast(self.levels, (self.width(reports),))
+        return Forecast(self.levels, (self.width(reports),), parents=1)
 
     def trial(self, wide: bool) -> Trial:
         size = self.scheme.index_size

@@ -36,6 +36,7 @@ class _Table(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     raw_bits: int | None = None
     long_strings: str | None = None
     stride: int
+    padding: str | None = None
     epsilon: float | None = None
     delta: float | None = None
     noise: str | None = None
@@ -49,6 +50,11 @@ def make_query(*, long_strings: str | None = None, hidden: bool = False, **setti
     if hidden:
         return Histogram(**settings)
     return possible_kinds(long_strings=long_strings, **settings)[0](**settings)
+
+
+def new_query(*, long_strings: str | None = None, **settings: Any) -> Query:
+    """The same for a new task, with every setting that helps and that release 0.1 lacks."""
+    return possible_kinds(long_strings=long_strings, **settings)[0].new(**settings)
 
 
 def possible_kinds(*, long_strings: str | None = None, **settings: Any) -> list[type[Query]]:
@@ -80,10 +86,20 @@ def read_query(table: Mapping[str, Any]) -> Query:
     return kind(**settings)
 
 
+def title(threshold: int | None, long_strings: str | None) -> str:
+    """What to call the result that has these two members."""
+    return _of_result(threshold, long_strings).title
+
+
 def explain(threshold: int | None, long_strings: str | None) -> str:
     """What the counted prefixes were, for the result with these two members. It may be empty."""
+    return _of_result(threshold, long_strings).explanation
+
+
+def _of_result(threshold: int | None, long_strings: str | None) -> type[Query]:
+    """A scheme that only a later release knows is taken for none."""
     name = Histogram.kind if threshold is None else HeavyHitters.kind
-    return _BY_NAME.get((name, long_strings), Query).explanation
+    return _BY_NAME.get((name, long_strings), _BY_NAME[name, None])
 
 
 def _named(name: str, long_strings: str | None) -> type[Query]:

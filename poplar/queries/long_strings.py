@@ -17,6 +17,8 @@ from poplar.queries.prefixes import Counts
 class LongStrings(HeavyHitters):
     """The index starts with the string's hash."""
 
+    takes = ()
+
     @property
     def searched_bits(self) -> int:
         return hashes.BITS
@@ -39,5 +41,8 @@ class LongStrings(HeavyHitters):
 
     def complete_forecast(self, searched: Forecast, heavy: Counts) -> Forecast:
         below = tuple(level for level in self.levels if len(heavy) and level >= self.searched_bits)
-        widths = (self.paths(heavy) << self.stride,) * len(below)
-        return Forecast(searched.levels + below, searched.widths + widths)
+        paths = self.paths(heavy)
+        widths = (paths << self.stride,) * len(below)
+        return Forecast(
+            searched.levels + below, searched.widths + widths, max(searched.parents, paths)
+        )

@@ -16,7 +16,7 @@ import numpy as np
 from poplar.crypto.scheme import Kind, Scheme, random_rows
 from poplar.errors import InputError
 from poplar.queries import hashes, prefixes
-from poplar.queries.cost import LEVEL_COST, PAYLOAD_BYTE_COST, Forecast
+from poplar.queries.cost import PAYLOAD_BYTE_COST, SHARD_COST, SKETCH_COST, Forecast
 from poplar.queries.encodings import Rows
 from poplar.queries.long_strings import LongStrings
 from poplar.queries.prefixes import Counts
@@ -94,7 +94,7 @@ class Payload(LongStrings):
         evaluations = 2 * (hashes.BITS * len(heavy) + TAG_BITS * self.paths(heavy))
         # A payload is masked twice and stored, and each opening masks it again.
         masking = PAYLOAD_BYTE_COST * self.max_bytes * (3 + len(heavy))
-        return BITS * LEVEL_COST + evaluations + masking
+        return BITS * (SHARD_COST + SKETCH_COST) + evaluations + masking
 
 
 def _follow(heavy: Rows, stride: int, verify_key: bytes) -> Generator[Count, list[Any], Rows]:

@@ -52,6 +52,21 @@ def keys(prefixes: Rows) -> NDArray[np.bytes_]:
     return np.ascontiguousarray(prefixes).view(f"S{prefixes.shape[1]}")[:, 0]
 
 
+def cut(prefixes: Rows, length: int) -> Rows:
+    """The first `length` bits of each prefix. No bits at all come as one zero byte."""
+    size = max(1, (length + 7) // 8)
+    return prefixes[:, :size] & mask(length, size)
+
+
+def ancestors(prefixes: Rows, length: int) -> Rows:
+    """The distinct ancestors of `length` bits, in order."""
+    rows = cut(prefixes, length)
+    text = keys(rows)
+    first = np.ones(len(rows), np.bool_)
+    first[1:] = text[1:] != text[:-1]
+    return rows[first]
+
+
 def count(prefixes: Rows, length: int, spends: Spends | None = None) -> Count:
     """The step that counts these prefixes of `length` bits, by default for one unit each."""
     spends = np.ones(len(prefixes), np.int64) if spends is None else spends

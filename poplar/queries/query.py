@@ -25,19 +25,25 @@ from poplar.queries.threshold import Threshold
 MAX_BYTES = 4 << 20
 MAX_STRIDE = 8
 
+_NEWER_SETTINGS = ("padding",)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Query(ABC):
     """Everything that defines a computation. A kind refuses the settings that it has no use for.
 
-    `raw_bits` replaces padded hex by strings of exactly that many bits.
+    `raw_bits` replaces padded hex by strings of exactly that many bits. `padding` is "skip" or
+    None. Release 0.1 lacks it, so it is stored only where it is set.
     """
 
     # The two names by which a stored query, and a result, tell their kind.
     kind: ClassVar[str]
     long_strings: ClassVar[str | None] = None
     most_bytes: ClassVar[int] = MAX_BYTES
-    # For users: what the counted prefixes are, and how to make a level narrower.
+    # Those of `_NEWER_SETTINGS` that the kind has a use for.
+    takes: ClassVar[tuple[str, ...]] = ()
+    # For users: its name, what the counted prefixes are, and how to make a level narrower.
+    title: ClassVar[str]
     explanation: ClassVar[str] = ""
     narrowing_hint: ClassVar[str]
 
@@ -48,11 +54,20 @@ class Query(ABC):
     privacy: Privacy | None = None
     stride: int = 1
     raw_bits: int | None = None
+    padding: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("the encoding", self.encoding, tuple(ENCODINGS))
         check_range("the stride", self.stride, 1, MAX_STRIDE)
         check_range("max_bytes", self.max_bytes, 0, MAX_BYTES)
+        for name in _NEWER_SETTINGS:
+            if getattr(self, name) is not None and name not in self.takes:
+                raise InputError(f"this kind of query has no use for the setting {name!r}")
+
+    @classmethod
+    def new(cls, **settings: Any) -> Self:
+        """The query for a new task or a one-machine run, with every newer setting that helps."""
+        return cls(**settings)
 
     @property
     def is_histogram(self) -> bool:
@@ -142,7 +157,7 @@ class Query(ABC):
 
     @abstractmethod
     def forecast(self, tally: Counter[str], give_up_at: int | None = None) -> Forecast:
-        """The search's steps on these strings, up to the first level as wide as `give_up_at`."""
+        """The search's steps on these strings, until it follows over `give_up_at` prefixes."""
 
     @abstractmethod
     def forecast_random(self, holders: Counts) -> Forecast:
@@ -195,6 +210,7 @@ class Query(ABC):
             "raw_bits": self.raw_bits,
             "long_strings": self.long_strings,
             "stride": self.stride,
+            **{name: getattr(self, name) for name in _NEWER_SETTINGS},
             **(asdict(self.privacy) if self.privacy else {}),
             "candidates": list(self.candidates) if self.candidates and not public else None,
         }

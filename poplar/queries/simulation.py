@@ -43,18 +43,20 @@ def simulate(
 ) -> tuple[T | None, Forecast]:
     """What the search returns, and the levels that it counts.
 
-    It returns nothing if it asks for a payload, or for `give_up_at` candidates on a level. The
+    It returns nothing if it asks for a payload, or follows over `give_up_at` prefixes. The
     noise stands for both aggregators'. It protects nothing, so it is seeded and inexact.
     """
     generator = np.random.default_rng(seed)
     levels: list[int] = []
     widths: list[int] = []
-    found, answer = None, None
+    found, answer, parents = None, None, [1]
     try:
         while isinstance(step := search.send(answer), Count):
+            if levels:
+                parents.append(len(prefixes.ancestors(step.param.array, levels[-1] + 1)))
             levels.append(step.param.level)
             widths.append(width(step.param))
-            if give_up_at is not None and widths[-1] >= give_up_at:
+            if give_up_at is not None and parents[-1] > give_up_at:
                 break
             answer = votes.count(step.param)
             if mechanism:
@@ -62,4 +64,4 @@ def simulate(
                 answer += np.rint(noise).astype(np.int64).sum(axis=0)
     except StopIteration as end:
         found = end.value
-    return found, Forecast(tuple(levels), tuple(widths))
+    return found, Forecast(tuple(levels), tuple(widths), max(parents))
