@@ -16,8 +16,8 @@ NO_PRIVACY = (
     "trying and sizing, and gives no privacy."
 )
 FILE_HELP = (
-    "FILE has one client's string on each line, or is a table or JSON Lines with --column. It may "
-    f"be gzipped or zipped; - is standard input.\n\n{NO_PRIVACY}"
+    "FILE has one client's string on each line, or is a table, a log, JSON, Parquet or Arrow with "
+    f"--column. It may be gzipped or zipped; - is standard input.\n\n{NO_PRIVACY}"
 )
 _STAGES = {"shard": "Making reports", "aggregate": "Aggregating"}
 
@@ -29,7 +29,7 @@ def prepare(file: str, layout: Layout, **arguments: Any) -> "Job":
 
     with open_values(file, layout) as source:
         try:
-            return job.prepare(source.first_reading(), **arguments)
+            return job.prepare(job.Counted(source.rows()), **arguments)
         except BadValue as error:
             raise source.error(error.cause) from None
 

@@ -8,7 +8,7 @@ from poplar.crypto.scheme import Scheme
 # Rough costs for one report, in evaluations. They steer a choice and a progress bar, nothing more.
 SHARD_COST = 15  # To make and store one level.
 SKETCH_COST = 15  # To verify one.
-WALK_COST = 0.5  # To pass a node without counting it.
+WALK_COST = 0.3  # To pass a node without counting it.
 LEAF_COST = 10
 PAYLOAD_BYTE_COST = 0.25
 
