@@ -1,7 +1,6 @@
 """`poplar demo`: runs the paper's workload on this machine."""
 
 from collections import Counter
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import click
@@ -58,13 +57,13 @@ def demo(
 
     Clients draw from 10,000 random strings, by Zipf's law with exponent 1.03.
     """
-    from poplar.local.run import prepare
+    from poplar.local.job import Counted, prepare
     from poplar.local.workload import zipf_workload
 
     arguments = {**settings.arguments(), "encoding": "hex", "raw_bits": bits}
     held = zipf_workload(clients, bits)
     # The strings are counted already, so that a job too big for the machine is refused at once.
-    job = replace(prepare(held.keys(), threshold=threshold, **arguments), tally=held)
+    job = prepare(Counted(held.items()), threshold=threshold, **arguments)
     result = one_machine.run(job, threads, memory)
     verdict = check_against(held, result)
     output.show(result, one_machine=True)

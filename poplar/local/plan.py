@@ -105,16 +105,18 @@ def _cost(query: Query, clients: int) -> Cost:
     scheme, widest = query.scheme, query.width(clients)
     typical = query.forecast_random(workload.expected_holders(clients))
     widths, most = typical.widths, query.forecast_most(clients)
-    # Each way: four field elements for each report's sketch, and one for each candidate.
+    # In protocol 2, three field elements for each report's sketch, and two for each candidate.
     sizes = [INNER.size] * (len(widths) - 1) + [LEAF.size]
-    one_way = sum((4 * clients + width) * size for width, size in zip(widths, sizes, strict=True))
+    counting = sum(
+        (3 * clients + 2 * width) * size for width, size in zip(widths, sizes, strict=True)
+    )
     return Cost(
         stride=query.stride,
         levels=len(widths),
         round_trips=2 * len(widths) + typical.openings + 1,
         prefixes=sum(widths),
         widest=widest,
-        traffic=2 * (one_way + typical.payloads * scheme.payload_size),
+        traffic=counting + 2 * typical.payloads * scheme.payload_size,
         memory=clients * typical.state_size(scheme),
         most_memory=clients * most.state_size(scheme),
         evaluations=clients * sum(widths),

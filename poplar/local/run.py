@@ -21,6 +21,7 @@ from poplar.errors import InputError, ResourceError
 from poplar.local.job import Job, forecast_within_room, prepare
 from poplar.privacy.calibration import Privacy
 from poplar.protocol.roles import Helper, Leader
+from poplar.protocol.terms import Terms
 from poplar.queries.cost import Forecast
 from poplar.queries.encodings import Rows
 from poplar.queries.query import Query, check_range
@@ -115,12 +116,18 @@ def _privacy(epsilon: float | None, delta: float | None, noise: str | None) -> P
 
 
 def run(
-    job: Job, *, threads: int = 1, memory: int | None = None, progress: Progress | None = None
+    job: Job,
+    *,
+    threads: int = 1,
+    memory: int | None = None,
+    progress: Progress | None = None,
+    protocol: int = 2,
 ) -> Result:
     """Shard the job's strings and aggregate them.
 
     `progress` is called on this thread, with the stage, "shard" or "aggregate", and the fraction of
-    its work that is done. An exception from it, or Ctrl-C, stops the run.
+    its work that is done. An exception from it, or Ctrl-C, stops the run. `protocol` is for the
+    benchmarks, which compare the two.
     """
     check_range("threads", threads, 1, MAX_THREADS)
     if memory is not None and (type(memory) is not int or memory < 0):
@@ -148,7 +155,7 @@ def run(
             start = time.perf_counter()
             _shard(job, batches, min(2 * threads, os.cpu_count() or 1), report)
             sharded = time.perf_counter()
-            outcome = _aggregate(job, verify_key, batches, forecast, report)
+            outcome = _aggregate(job, Terms(protocol), verify_key, batches, forecast, report)
         except MemoryError:
             raise ResourceError("the machine ran out of memory: set a lower --memory") from None
         seconds = {"shard": sharded - start, "aggregate": time.perf_counter() - sharded}
@@ -189,7 +196,12 @@ def _make_reports(query: Query, values: list[str]) -> tuple[Rows, ...]:
 
 
 def _aggregate(
-    job: Job, verify_key: bytes, batches: list[LocalBatch], forecast: Forecast, progress: Progress
+    job: Job,
+    terms: Terms,
+    verify_key: bytes,
+    batches: list[LocalBatch],
+    forecast: Forecast,
+    progress: Progress,
 ) -> Outcome:
     levels, costs = forecast.levels, forecast.costs(job.query.scheme)
     before, shown = [0, *accumulate(costs)], 0.0
@@ -212,9 +224,9 @@ def _aggregate(
 
     # Unwound from the bottom: stop the work, wait for the threads, and only then free the state.
     with ExitStack() as stack:
-        leader = Leader(job.query, verify_key, job.reports, lambda: batches[0])
+        leader = Leader(job.query, verify_key, job.reports, lambda: batches[0], terms=terms)
         stack.callback(leader.close)
-        helper = Helper(job.query, verify_key, job.reports, lambda: batches[1])
+        helper = Helper(job.query, verify_key, job.reports, lambda: batches[1], terms=terms)
         stack.callback(helper.close)
         helper_thread, leader_thread = _pool(stack, 1), _pool(stack, 1)
         stack.callback(helper.cancel)

@@ -16,6 +16,7 @@ from poplar.queries.cost import Trial
 from poplar.queries.query import Query
 
 _CONTEXT = b"poplar timing"
+_SEED = bytes(32)  # Any challenge takes the same time.
 
 
 @dataclass(frozen=True)
@@ -66,10 +67,10 @@ def _time(trial: Trial) -> list[float]:
     with _batches(trial.scheme, trial.reports) as (leader, helper):
         for param in trial.params:
             start = time.process_time()
-            first = leader.sketch(param), helper.sketch(param)
-            second = leader.check(first[1]), helper.check(first[0])
-            leader.finish(leader.judge(second[1]))
-            helper.finish(helper.judge(second[0]))
+            first = leader.sketch(param, _SEED), helper.sketch(param, _SEED)
+            failed = helper.verify(first[0], leader.check(first[1]))
+            leader.finish(failed)
+            helper.finish(failed)
             seconds.append((time.process_time() - start) / 2 / trial.reports)
     return seconds
 

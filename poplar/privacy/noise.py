@@ -54,14 +54,6 @@ class Noise:
         errors = {spend: self.mechanism.spending(spend).error for spend in counts}
         return [errors[spend] for spend in each], self.mechanism.mixed_slack(counts)
 
-    def take(self, count: int) -> list[int]:
-        """That many values, for one unit each."""
-        return self.draw(np.ones(count, np.int64))
-
-    def slack(self, counts: int) -> int:
-        """How far both aggregators' noise can move a sum of that many counts, of one unit each."""
-        return self.mechanism.slack(counts)
-
     def close(self) -> None:
         """Stop drawing. From another thread, this also ends a `draw` that is waiting."""
         self._sampler.shutdown(wait=False, cancel_futures=True)

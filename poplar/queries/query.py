@@ -69,10 +69,6 @@ class Query(ABC):
         """The query for a new task or a one-machine run, with every newer setting that helps."""
         return cls(**settings)
 
-    @property
-    def is_histogram(self) -> bool:
-        return self.threshold is None
-
     # Reports.
 
     @cached_property

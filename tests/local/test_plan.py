@@ -9,9 +9,10 @@ from poplar.local.plan import plan
 from poplar.local.timing import Speed
 from poplar.local.workload import expected_holders
 from poplar.privacy.calibration import Privacy
+from poplar.protocol.terms import Terms
 from poplar.queries.kinds import make_query
 from tests.protocol.parties import HISTOGRAM, Pair
-from tests.queries.runs import over
+from tests.queries.runs import over, shard
 
 
 def test_laplace_gives_the_papers_example():
@@ -77,7 +78,7 @@ def test_the_plan_foretells_a_real_collection(query):
     figures = plan(query, 500)
     source = random.Random(0)
     strings = [s for n in expected_holders(500) for s in [source.randbytes(11).hex()] * n]
-    with Pair.of(query, strings) as pair:
+    with Pair(query, shard(query, *query.measure(strings)), terms=Terms(2)) as pair:
         pair.finish()
         outcome = pair["leader"].outcome
     assert figures.report_size == sum(part.shape[1] for part in pair.reports[0])

@@ -54,7 +54,9 @@ def test_runs_on_two_threads_do_not_meet():
 
 def test_each_run_has_its_own_verify_key(monkeypatch):
     keys, leader = [], local.Leader
-    monkeypatch.setattr(local, "Leader", lambda *args: keys.append(args[1]) or leader(*args))
+    monkeypatch.setattr(
+        local, "Leader", lambda *args, **more: keys.append(args[1]) or leader(*args, **more)
+    )
     for _ in range(2):
         poplar.heavy_hitters(["a"], threshold=1)
     assert len(set(keys)) == 2

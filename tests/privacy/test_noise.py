@@ -18,9 +18,13 @@ GAUSSIAN = Privacy(1.22, 2**-40).calibrate(256)
 LAPLACE = Privacy(1.22, 2**-40, "laplace").calibrate(256, 1000, 10)
 
 
+def ones(count):
+    return np.ones(count, np.int64)
+
+
 def draw(mechanism, count):
     with closing(Noise(mechanism)) as noise:
-        return np.array([value for _ in range(count // 500) for value in noise.take(500)])
+        return np.array([value for _ in range(count // 500) for value in noise.draw(ones(500))])
 
 
 @pytest.mark.parametrize("mechanism", [GAUSSIAN, LAPLACE], ids=["gaussian", "laplace"])
@@ -65,16 +69,18 @@ def test_every_draw_is_given_out_once_and_made_ahead_on_another_thread(monkeypat
         while len(drawn) < 3000:
             assert time.monotonic() < deadline, "nothing was drawn before it was asked for"
             time.sleep(0.001)
-        taken = [value for count in (3000, 0, 1, 511, 512, 9000) for value in noise.take(count)]
+        taken = [
+            value for count in (3000, 0, 1, 511, 512, 9000) for value in noise.draw(ones(count))
+        ]
     assert taken == list(range(13_024))
     assert threading.current_thread() not in threads
 
 
-def test_closing_ends_a_take_that_is_waiting():
+def test_closing_ends_a_draw_that_is_waiting():
     noise = Noise(GAUSSIAN)
     threading.Timer(0.05, noise.close).start()
     with pytest.raises(PoplarError, match="closed"):
-        noise.take(1_000_000)
+        noise.draw(ones(1_000_000))
 
 
 def test_too_small_a_scale_draws_nothing():

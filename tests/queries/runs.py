@@ -8,6 +8,7 @@ import numpy as np
 from poplar.crypto.scheme import random_rows
 from poplar.engine.batch import LocalBatch
 from poplar.protocol.roles import Helper, Leader
+from poplar.protocol.terms import Terms
 from poplar.queries.kinds import make_query
 from poplar.queries.result import Result
 from poplar.queries.steps import Open
@@ -53,7 +54,7 @@ def shard(query, indices, payloads=None):
     return nonces, *query.scheme.shard(CTX, indices, nonces, payloads)
 
 
-def collect(query, *groups):
+def collect(query, *groups, protocol=2):
     """The result of both roles on these groups of reports, each as `shard` gives them."""
     key, reports = os.urandom(32), sum(len(group[0]) for group in groups)
 
@@ -66,7 +67,8 @@ def collect(query, *groups):
 
         return load
 
-    leader, helper = Leader(query, key, reports, loader(0)), Helper(query, key, reports, loader(1))
+    leader = Leader(query, key, reports, loader(0), terms=Terms(protocol))
+    helper = Helper(query, key, reports, loader(1), terms=Terms(protocol))
     try:
         while (request := leader.request()) is not None:
             leader.work()

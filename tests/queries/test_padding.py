@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import poplar
@@ -11,7 +11,9 @@ from poplar.local.job import prepare
 from poplar.privacy.calibration import Privacy
 from poplar.queries.kinds import make_query, new_query, read_query
 from poplar.queries.threshold import Threshold
-from tests.queries.runs import collect, heavy, over, search_plainly, shard
+from tests.model import cheats
+from tests.model.vdaf import Vdaf
+from tests.queries.runs import CTX, collect, heavy, over, search_plainly, shard
 
 ALPHABETS = {"text": "a\0\1\u00c0\u0100", "domain": "*a0z"}
 TWO = Threshold.parse(2)
@@ -36,6 +38,39 @@ def test_skipping_finds_a_plain_count_within_the_stated_width(data, encoding, th
     widths = tuple(len(step.param.array) for step in steps)
     assert widths == query.forecast(Counter(strings)).widths
     assert max(widths) <= query.width(len(strings))
+
+
+@settings(max_examples=15)
+@given(st.data(), st.sampled_from(list(ALPHABETS)), st.sampled_from([1, 2, 3, 8]))
+def test_both_protocols_with_and_without_skipping_count_and_reject_alike(data, encoding, stride):
+    strings = st.text(ALPHABETS[encoding].replace("\1", ""), max_size=1)
+    popular = data.draw(strings)
+    votes = [popular] * 6 + data.draw(st.lists(strings, max_size=12))
+    plain = over(6, encoding=encoding, max_bytes=3, stride=stride)
+    vdaf, index = Vdaf.of(plain.scheme), plain.measure([popular])[0].tobytes()
+    names = data.draw(st.lists(st.sampled_from(list(cheats.CHEATS)), max_size=2))
+    forged = [cheats.CHEATS[name](vdaf, CTX, index) for name in names if name != "two_votes"]
+    # The skipping search verifies the first and the last level, and those down to the string's end.
+    level = data.draw(st.sampled_from([n for n in plain.levels if n < 6 or n in (stride - 1, 31)]))
+    forged.append(cheats.late_failure(vdaf, CTX, index, level))
+    reports = shard(plain, *plain.measure(votes)), cheats.rows(forged)
+
+    results = [
+        collect(query, *reports, protocol=protocol)
+        for query in (plain, replace(plain, padding="skip"))
+        for protocol in (1, 2)
+    ]
+    live = {summary.level: summary.live for summary in results[0].levels}
+    for result in results:
+        assert (result.counts, result.rejected) == (heavy(votes, 6), len(forged))
+        assert all(summary.live == live[summary.level] for summary in result.levels)
+
+
+def test_a_report_that_is_wrong_only_in_skipped_padding_still_has_one_vote():
+    query = over(2, max_bytes=3, padding="skip")
+    forged = cheats.late_failure(Vdaf.of(query.scheme), CTX, b"a\1\0\0", 20)
+    result = collect(query, shard(query, *query.measure(["a"] * 2)), cheats.rows([forged]))
+    assert (result.counts, result.rejected) == ({"a": 3}, 0)
 
 
 @pytest.mark.parametrize(("encoding", "counted"), [("text", 24), ("domain", 18)])

@@ -24,7 +24,7 @@ def test_the_release_reads_our_task_files(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     trustme.CA().cert_pem.write_to_path(tmp_path / "ca.pem")
     (tmp_path / "set").write_text('oak\nq"\\\n日本語\n', "utf-8")
-    urls = "--leader https://l.example --helper https://h.example"
+    urls = "--leader https://l.example --helper https://h.example --compatible"
     made = [poplar(*f"task create {name} {urls} {flags}".split()) for name, flags in TASKS.items()]
     loaded = release.run(*(tmp_path / name for name in TASKS), code=LOAD)
     assert loaded.stdout.split() == [run.stdout.split()[2] for run in made]
