@@ -11,10 +11,13 @@ import subprocess
 from collections import Counter
 from contextlib import ExitStack
 
+import pytest
 import trustme
 
+from poplar.protocol.closing import LABEL_SIZE, Proposal
 from poplar.server import exchange, intake, listener
 from poplar.task import opening
+from tests.protocol.parties import Pair
 from tests.server.harness import HOST, PATIENCE, POPLAR, ROOT, free_port
 
 PAGE = (ROOT / "docs" / "deployment.md").read_text()
@@ -74,3 +77,20 @@ def test_the_stated_limits_are_the_real_ones():
         "A body's speed": f"{exchange.MIN_RATE >> 10} KiB/s",
     }.items():
         assert f"{limit} | {value}" in PAGE
+
+
+@pytest.mark.parametrize("protocol", [1, 2])
+def test_a_proxy_with_the_stated_limit_passes_every_message_to_the_helper(protocol, monkeypatch):
+    stated = re.search(
+        r"(\d+) bytes for each report of a batch, or (\d+) while .*? plus (\d+) for each candidate",
+        " ".join(PAGE.split()),
+    )
+    per_report, per_candidate = int(stated[1 if protocol == 2 else 2]), int(stated[3])
+    monkeypatch.setattr(Pair, "protocol", protocol)
+    with Pair.of() as pair:
+        pair.finish()
+        candidates = max(level.candidates for level in pair["leader"].outcome.levels)
+    basis = pair.size if protocol == 2 else None
+    proposal = Proposal(protocol, pair.size, basis, bytes(LABEL_SIZE * pair.size)).encode()
+    largest = max(map(len, [proposal, *pair.transcript[::2]]))
+    assert 0 < largest - per_report * pair.size <= per_candidate * candidates
