@@ -42,6 +42,8 @@ def _lines(found: "Status", config: Path) -> Iterator[str]:
     yield from (f"Warning: {warning}" for warning in found.warnings)
     if found.pending_dropped:
         yield f"Dropped, as the helper could not open them: {found.pending_dropped:,}"
+    if found.cure and not any(batch.stalled for batch in found.batches):
+        yield f"They put the threshold out of reach: {cures.accept(config)}"
     if found.unforwarded:
         yield f"Not yet at the helper: {found.unforwarded:,}"
     # A batch's own line has what holds it up.

@@ -28,15 +28,26 @@ def refusal(
     return None
 
 
-def smallest_batch(query: Query, min_batch: int) -> int | None:
-    """The fewest reports that make a batch, or None if no number does."""
+def smallest_batch(query: Query, min_batch: int, dropped: int = 0) -> int | None:
+    """The fewest reports that make a batch beside so many dropped ones, or None if none do."""
+
+    def enough(reports: int) -> bool:
+        # Dropped reports raise a relative threshold, but are never a reason to be too large.
+        reaches = (query.cutoff(reports + dropped) or 0) <= reports
+        return reaches and not refusal(query, min_batch, reports)
+
     too_few = size = max(min_batch, query.cutoff(1) or 1)
-    while refusal(query, min_batch, size):
+    while not enough(size):
         if size > _MOST_REPORTS:
             return None
         too_few, size = size, 2 * size
-    sizes = range(too_few, size)
-    return too_few + bisect_left(sizes, True, key=lambda n: not refusal(query, min_batch, n))
+    return too_few + bisect_left(range(too_few, size), True, key=enough)
+
+
+def largest_basis(query: Query, reports: int, total: int) -> int:
+    """The most of `total` reports whose threshold these `reports` can still reach."""
+    sizes = range(reports + 1, total + 1)
+    return reports + bisect_left(sizes, True, key=lambda n: (query.cutoff(n) or 0) > reports)
 
 
 def largest_batch(query: Query, min_batch: int, reports: int) -> int | None:

@@ -6,7 +6,7 @@ and the leader asks for it again and takes it over, so no report is lost.
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -59,16 +59,22 @@ class Closer:
     ) -> None:
         self._service, self._store, self._task = service, service.store, service.task
         self._link, self._forwarder, self._retries = link, forwarder, retries
-        self.needed = sizes.smallest_batch(self._task.query, self._task.min_batch)
+        # For so many dropped reports, how many others a batch needs.
+        self.needed = lru_cache(8)(
+            partial(sizes.smallest_batch, self._task.query, self._task.min_batch)
+        )
 
-    def choose(self, start: int, stop: int) -> Choice:
+    def choose(self, start: int, stop: int, drops_accepted: bool) -> Choice:
         """The largest batch from `start` that works. Raises Problem if there is none."""
         query, minimum = self._task.query, self._task.min_batch
         usable, total = self._store.usable(start, stop), stop - start
-        if not (cause := sizes.refusal(query, minimum, len(usable), total)):
-            return Choice(stop, len(usable), total)
+        # So many drops that the threshold is out of reach may, if accepted, bring it down to where
+        # every report must agree. Without that, one drop would end a task whose threshold is 100%.
+        basis = sizes.largest_basis(query, len(usable), total) if drops_accepted else total
+        if not (cause := sizes.refusal(query, minimum, len(usable), basis)):
+            return Choice(stop, len(usable), basis)
         size = sizes.largest_batch(query, minimum, len(usable))
-        if size is None or (query.cutoff(total) or 0) > len(usable):
+        if size is None or (query.cutoff(basis) or 0) > len(usable):
             which = "are waiting" if len(usable) == total else exchange.OPENED_BY_BOTH
             raise exchange.too_few(len(usable), which, cause)
         stop = int(usable[size - 1]) + 1
@@ -80,9 +86,11 @@ class Closer:
         forwarded = self._store.forwarded
         if forwarded >= batch.stop:
             return False
-        if not self._forwarder.helper_is_full or self.needed is None:
+        if not self._forwarder.helper_is_full:
             return True
-        return len(self._store.usable(batch.start, forwarded)) < self.needed
+        usable = len(self._store.usable(batch.start, forwarded))
+        needed = self.needed(0 if batch.drops_accepted else forwarded - batch.start - usable)
+        return needed is None or usable < needed
 
     async def close(self, batch: BatchRecord) -> None:
         """Leave the batch running, or refused with its reports unspent."""
@@ -108,7 +116,9 @@ class Closer:
             cut = partial(update, stop=forwarded, reports=forwarded - batch.start, protocol=None)
             batch = await self._service.call(cut)
         protocol = await self._newest_protocol()
-        choice = await self._service.call(self.choose, batch.start, batch.stop)
+        choice = await self._service.call(
+            self.choose, batch.start, batch.stop, batch.drops_accepted
+        )
         if protocol == 2:
             changes = {"stop": choice.stop, "basis": choice.basis}
         else:

@@ -18,7 +18,7 @@ MAX_REPORTS_BODY = dap.MAX_BODY  # an upload, or shares on their way to the help
 IDLE = 10.0  # seconds for a handshake, for a request's headers, and between parts of its body
 MIN_RATE = 4096  # bytes a second, which a body may not fall IDLE seconds behind
 HEARTBEAT = 5.0
-PIECE = 256 << 10
+PIECE = 1 << 20  # bytes that are written or buffered at a time
 
 BINARY_TYPE = "application/octet-stream"
 # How the parts of the helper's answers begin. A checked answer starts with its CRC-32.

@@ -31,6 +31,7 @@ from poplar.task.task import AggregatorConfig
 
 MAX_WAIT = 30.0
 _LISTED = 100
+_ACCEPT = "collect --accept-dropped"
 _BATCH = "/collections/{batch:[0-9]{1,18}}"
 
 
@@ -88,6 +89,10 @@ class LeaderServer:
         error = error or await self._forwarder.probe()
         batches = [self._describe(batch) for batch in list(store.batches.values())[-_LISTED:]]
         pending, dropped = store.pending, store.pending_dropped
+        closer, cure = self._collection.closer, batches[-1]["cure"] if batches else None
+        needed, without_drops = closer.needed(dropped), closer.needed(0)
+        if not cure and needed is None and without_drops and pending - dropped >= without_drops:
+            cure = _ACCEPT
         fragile = warnings.fragile(task, pending - dropped)
         return web.json_response(
             {
@@ -96,9 +101,9 @@ class LeaderServer:
                 "unforwarded": store.count - max(store.forwarded, store.first_pending),
                 "helper_error": str(error) if error else None,
                 "min_batch": task.min_batch,
-                "needed": self._collection.closer.needed,
+                "needed": needed or without_drops,
                 "account": asdict(store.account),
-                "cure": batches[-1]["cure"] if batches else None,
+                "cure": cure,
                 "warnings": [fragile] if fragile else [],
                 "batches": batches,
             }
@@ -107,12 +112,14 @@ class LeaderServer:
     async def _start(self, request: web.Request) -> web.Response:
         self.service.tokens.require(request, "collector")
         store, collection = self._store, self._collection
+        accept = request.query.get("accept_dropped") == "1"
         async with self._starting:
             batch = store.current
             if batch is None or batch.acknowledged or batch.state == State.REFUSED:
-                await asyncio.to_thread(collection.closer.choose, store.first_pending, store.count)
+                start, stop = store.first_pending, store.count
+                await asyncio.to_thread(collection.closer.choose, start, stop, accept)
                 batch = await asyncio.to_thread(store.begin)
-            if request.query.get("accept_dropped") == "1":
+            if accept:
                 collection.accept_drops(batch)
             collection.retry_now()
         return await self._show(batch)
@@ -153,7 +160,7 @@ class LeaderServer:
         obstacle = None if batch.ended else self._collection.obstacle(batch)
         error = obstacle.error if obstacle else batch.error
         stalled = obstacle is not None and obstacle.stalled
-        cure = "collect --accept-dropped" if isinstance(error, HeldError) else "abort"
+        cure = _ACCEPT if isinstance(error, HeldError) else "abort"
         return {
             "id": batch.id,
             "state": batch.state,

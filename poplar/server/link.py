@@ -32,6 +32,7 @@ SILENCE = 6 * HEARTBEAT  # seconds without a byte moving, after which a request 
 _OVERDUE = HEARTBEAT + 1  # and after which the collector is told
 # Our own helper gives these two for what will take an operator: a damaged store, or a full disk.
 _LASTING = (500, 507)
+_REFUSAL_SIZE = 1 << 16
 
 
 class UnreachableError(UnavailableError):
@@ -59,6 +60,7 @@ class Link:
             timeout=aiohttp.ClientTimeout(total=None),  # by default, five minutes end any request
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
+            read_bufsize=PIECE,
         )
 
     async def close(self) -> None:
@@ -151,7 +153,7 @@ class Link:
                     size += len(part)
                 else:
                     watchdog.hear_heartbeat()
-                if size > limit + PIECE:  # a refusal fits too
+                if size > limit + _REFUSAL_SIZE:
                     raise ProtocolError(f"{self.name} sent more than {limit:,} bytes")
         return parts
 
@@ -167,7 +169,7 @@ class Link:
             start += 4
             if len(parts[0]) < start:
                 parts = [b"".join(parts)]
-        data = b"".join((parts[0][start:], *parts[1:]))
+        data = b"".join((memoryview(parts[0])[start:], *parts[1:]))
         if kind == CHECKED_ANSWER:
             self._verify(data, parts[0][1:start].hex())
         if kind in (ANSWER, CHECKED_ANSWER):
@@ -208,6 +210,6 @@ class _Watchdog:
 
 async def _start_of(response: aiohttp.ClientResponse) -> bytes:
     try:
-        return await response.content.readexactly(1 << 16)
+        return await response.content.readexactly(_REFUSAL_SIZE)
     except asyncio.IncompleteReadError as end:
         return end.partial

@@ -17,7 +17,15 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from poplar.cluster.workers import ClusterWorkers
 from poplar.errors import InputError
 from poplar.server import listener
-from poplar.server.exchange import BINARY_TYPE, IDLE, UNRECOGNIZED_TASK, log, problem_of, refusal
+from poplar.server.exchange import (
+    BINARY_TYPE,
+    IDLE,
+    PIECE,
+    UNRECOGNIZED_TASK,
+    log,
+    problem_of,
+    refusal,
+)
 from poplar.server.helper import HelperServer
 from poplar.server.leader import LeaderServer
 from poplar.server.link import Link
@@ -101,6 +109,8 @@ async def _run(
             access_log=None,  # it would tie each client's address to the time of its report
             logger=_protocol_log(),
             auto_decompress=False,
+            # The leader's buffers stay small, since strangers can open many connections to it.
+            read_bufsize=PIECE if config.agg_id else 1 << 16,
             keepalive_timeout=IDLE,
             lingering_time=_LINGER,
             shutdown_timeout=_GRACE,

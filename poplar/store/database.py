@@ -39,6 +39,7 @@ _SETTINGS = (
     "cache_size = -8192",
     "journal_size_limit = 8388608",
 )
+_PAGE = 4096
 _VARIABLES = 999  # the most that every SQLite allows in one statement
 _SLICE = 10_000  # rows read in one hold of the lock
 
@@ -50,7 +51,8 @@ def _crc(key: object, value: bytes) -> int:
 class Database:
     """One connection that threads take in turn. A write is durable on return."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, log_size: int = 4 << 20) -> None:
+        """SQLite starts its log again once that has about `log_size` bytes."""
         self.path = folder / "store.db"
         self._log = folder / "store.db-wal"
         self._lock = threading.RLock()
@@ -61,7 +63,7 @@ class Database:
             self._sql = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
             stack.callback(self._sql.close)
             self._sql.text_factory = lambda text: text.decode(errors="replace")
-            for setting in _SETTINGS:
+            for setting in (*_SETTINGS, f"wal_autocheckpoint = {max(log_size // _PAGE, 1)}"):
                 self._sql.execute(f"PRAGMA {setting}")
             self._commits = self._check()
             # A process that was killed within a commit leaves it readable, but not yet synced.

@@ -6,7 +6,6 @@ A record is be64(number) || content || le32(CRC-32 of both). A file is named aft
 import fcntl
 import os
 import sys
-import zlib
 from bisect import bisect_right
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from zlib_ng.zlib_ng import crc32
 
 from poplar.errors import PoplarError
 
@@ -108,8 +108,8 @@ class Records:
     def contents(self, rows: NDArray[np.uint8], numbers: NDArray[np.int64]) -> NDArray[np.uint8]:
         """The contents of whole records, which must have these numbers. It opens no file."""
         misplaced = np.ascontiguousarray(rows[:, :_NUMBER]).view(">i8").ravel() != numbers
-        if misplaced.any() or zlib.crc32(rows.data, _RESIDUE) != _RESIDUE:
-            bad = misplaced | [zlib.crc32(row.data, _RESIDUE) != _RESIDUE for row in rows]
+        if misplaced.any() or crc32(rows.data, _RESIDUE) != _RESIDUE:
+            bad = misplaced | [crc32(row.data, _RESIDUE) != _RESIDUE for row in rows]
             number = int(numbers[bad.argmax()])
             path = self.path(self.starts[bisect_right(self.starts, number) - 1])
             raise BadRecordError(path, f"fails its checksum at record {number}")
@@ -145,7 +145,7 @@ class RecordLog:
         for offset, content in enumerate(contents):
             crc = _RESIDUE
             for part in ((number + offset).to_bytes(_NUMBER), *content):
-                crc = zlib.crc32(part, crc)
+                crc = crc32(part, crc)
                 parts.append(part)
             parts.append(crc.to_bytes(_CRC, "little"))
         data = b"".join(parts)

@@ -60,7 +60,8 @@ class Store:
         try:
             with ExitStack() as stack:
                 stack.callback(os.close, lock(folder))
-                self._database = Database(folder)
+                self._reserve = min(RESERVE, shutil.disk_usage(folder).total // 10)
+                self._database = Database(folder, self._reserve // 16)
                 stack.callback(self._database.close)
                 self.key = self._claim(task, agg_id)
                 migrate(self._database, task.query)
@@ -196,7 +197,7 @@ class Store:
         unloaded = batch.reports if batch and not batch.ended and not batch_loaded else 0
         scratch = (unloaded + self.pending + new) * self._scheme.stored_size
         records = new * sum(log.view.size for log in self._logs())
-        if disk.free < min(RESERVE, disk.total // 10) + scratch + records:
+        if disk.free < self._reserve + scratch + records:
             raise ResourceError(
                 f"the disk of {self.folder} is full, but for the space that collecting needs"
             )

@@ -4,12 +4,13 @@ import ipaddress
 import random
 import re
 import ssl
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 from urllib.request import getproxies, proxy_bypass
+
+from zlib_ng.zlib_ng import crc32
 
 from poplar.errors import InputError, PoplarError
 
@@ -24,7 +25,7 @@ CHECKSUM_HEADER = "Poplar-CRC32"
 
 def checksum(body: bytes | memoryview) -> str:
     """The value of CHECKSUM_HEADER for a body."""
-    return f"{zlib.crc32(body):08x}"
+    return f"{crc32(body):08x}"
 
 
 class UnavailableError(PoplarError):

@@ -18,7 +18,7 @@ from poplar.task import dap, hpke
 from tests.model.cheats import CHEATS
 from tests.model.vdaf import Vdaf
 from tests.server.harness import PATIENCE, Deployment, until
-from tests.server.proxy import Proxy
+from tests.server.proxy import Proxy, reply
 
 THREE = Threshold.parse(3)
 SHORT = make_query(threshold=THREE, max_bytes=1)
@@ -121,7 +121,7 @@ def test_a_backlog_of_small_reports_goes_in_bodies_that_are_quick_to_open(tmp_pa
         def count(message):
             if message.kind == "shares":
                 if not reachable.is_set():
-                    return None
+                    return reply(b"", 503)
                 sizes.append(len(dap.decode_shares(message.body)))
             return message.deliver()
 

@@ -5,20 +5,21 @@ import shutil
 import sqlite3
 import stat
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import astuple, replace
 from itertools import combinations_with_replacement
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from poplar.errors import InputError, ProtocolError
+from poplar.errors import InputError, ProtocolError, ResourceError
 from poplar.queries.kinds import make_query
 from poplar.queries.threshold import Threshold
 from poplar.store import records
 from poplar.store.batches import State
 from poplar.store.records import DamageError
-from poplar.store.store import Store
+from poplar.store.store import RESERVE, Store
 from poplar.task.opening import Accepted, sealed_size
 from poplar.task.task import Task
 
@@ -106,6 +107,31 @@ def test_a_refused_batch_gives_its_reports_back(tmp_path):
         store.end(replace(batch, state=State.REFUSED))
         assert (store.pending, store.forwardable) == (6, 6)
         assert len(store.source(run_batch(store, range(6))).read(0, 6)[0]) == 6
+
+
+def test_the_space_for_a_running_batch_stays_reserved_until_it_is_loaded(tmp_path, monkeypatch):
+    with opened(tmp_path) as store:
+        store.append([report() for _ in range(50)])
+        run_batch(store, range(50))
+    free = RESERVE + 25 * TASK.scheme.stored_size
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=10**12, free=free))
+    with opened(tmp_path) as store:
+        with pytest.raises(ResourceError, match="but for the space that collecting needs"):
+            store.append([report()])
+        assert store.append([report()], batch_loaded=True) == [True]
+
+
+def test_the_account_survives_reopening(tmp_path):
+    with opened(tmp_path) as store:
+        store.append([*KNOWN, report()])
+        store.mark_forwarded(7, np.array([1, 6]))
+        batch = store.update(store.begin().id, stop=4)
+        batch = store.start(batch, store.usable(0, 4))
+        assert astuple(store.account) == (7, 0, 0, 2, 5, 0)
+        store.end(replace(batch, state=State.DONE, rejected=1), result=b"{}")
+    with opened(tmp_path) as store:
+        assert astuple(store.account) == (7, 2, 1, 2, 2, 0)
+        assert store.usable(4, 7).tolist() == [4, 5]
 
 
 def test_the_journal_is_written_once(tmp_path):
