@@ -1,0 +1,65 @@
+"""A result as a table with bars, for a terminal."""
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import click
+
+from poplar.cli.output import summary
+from poplar.cli.text import literal, shorten, visible
+
+if TYPE_CHECKING:
+    from poplar.queries.result import Result
+
+_EIGHTHS = " ▏▎▍▌▋▊▉"
+_NARROWEST_BAR, _WIDEST_BAR = 10, 30
+
+
+def lines(result: "Result") -> Iterator[str]:
+    """The value comes last, so that no width, script or length of its own can upset the columns."""
+    from rich.cells import cell_len
+
+    terminal = sys.stdout.isatty()
+    columns = shutil.get_terminal_size().columns if terminal else 100
+    shortened = False
+    if result.hits:
+        values = [literal(hit.value) for hit in result.hits]
+        digits = max(len("count"), *(len(f"{hit.count:,}") for hit in result.hits))
+        room = columns - digits - len("  100.00%    ")
+        longest = max(cell_len(value[:columns]) for value in values)
+        width = min(_WIDEST_BAR, max(_NARROWEST_BAR, room - longest))
+        greatest = max(1, *(hit.count for hit in result.hits))
+        yield f"{'count':>{digits}}  {'share':>7}  {'':{width}}  value"
+        for hit, whole in zip(result.hits, values, strict=True):
+            value = _fit(whole, max(20, room - width)) if terminal else whole
+            shortened |= value != whole
+            yield (
+                f"{hit.count:>{digits},}  {summary.share(hit.count, result):>7}  "
+                f"{_bar(hit.count / greatest, width)}  {value}"
+                + (f"  (!) {visible(hit.problem)}" if hit.problem else "")
+            )
+        yield ""
+    yield from map(visible, summary.sentences(result) + summary.warnings(result))
+    if shortened:
+        yield "Values are shortened to fit; --json and --csv have them whole."
+
+
+def _bar(fraction: float, width: int) -> str:
+    eighths = max(1, round(8 * width * fraction)) if fraction > 0 else 0
+    if sys.stdout.encoding.lower().startswith("utf"):
+        bar = ("█" * (eighths // 8) + _EIGHTHS[eighths % 8]).rstrip()
+    else:
+        bar = "#" * -(-eighths // 8)
+    plain = not sys.stdout.isatty() or os.environ.get("NO_COLOR") or os.getenv("TERM") == "dumb"
+    return bar.ljust(width) if plain else click.style(bar.ljust(width), fg="green")
+
+
+def _fit(value: str, cells: int) -> str:
+    """Shortened to that many columns of a terminal: a line that wraps could pass for a row."""
+    from rich.cells import cell_len
+
+    tries = (shorten(value, limit) for limit in range(cells, 0, -1))
+    return next(short for short in tries if cell_len(short) <= cells)
