@@ -97,7 +97,7 @@ def _wanted(file: File, schema: Any, layout: Layout) -> list[tuple[str, _Path]]:
     usable = [n for n, _, kind in leaves if not pa.types.is_nested(kind) and every.count(n) == 1]
 
     def refusal(cause: str, flag: str) -> InputError:
-        choice = f": {names.choose(usable, flag)}" if any(usable) else ", and none to choose"
+        choice = names.choice(usable, flag) or ", and none of plain values"
         return InputError(f"{file.name} {cause}{choice}")
 
     columns = layout.columns

@@ -70,6 +70,8 @@ def _json_format(file: TextFile, layout: Layout) -> str | None:
         return "jsonl"
     if jsontext.is_indented_object(start) or (named and start[:1] == "{"):
         return "json"
+    if layout.column and start.startswith('{"'):
+        return "json"
     return "jsonl" if file.suffix in _JSON_SUFFIXES else None
 
 

@@ -9,7 +9,7 @@ from poplar.cli.input import names
 from poplar.cli.input.layout import Layout
 from poplar.cli.input.rows import filled, splitter
 from poplar.cli.input.tables import Header
-from poplar.cli.input.textfile import HEAD_LINES, MAX_PARTS, UNDECODABLE, TextFile
+from poplar.cli.input.textfile import HEAD_LINES, MAX_PARTS, TextFile
 from poplar.cli.text import note
 from poplar.errors import InputError
 
@@ -98,10 +98,17 @@ class Top:
         if not layout.columns:
             raise InputError(f"{name} looks like a table{self._hint()}")
         row = self._row_naming(layout.columns[0].name)
-        self._doubt(row)
-        title = range(self._start, row.first_line)
+        self._doubt_names(row)
+        self._doubt_lone_name(row)
+        above = self._head[: row.first_line - self._skipped - 1]
         return Header(
-            row.delimiter, row.cells, row.first_line, row.last_line, title, self._has_rival(row)
+            row.delimiter,
+            row.cells,
+            row.first_line,
+            row.last_line,
+            title=range(self._start, row.first_line),
+            has_rival=self._has_rival(row),
+            has_comments=any(line.startswith("#") for line in above),
         )
 
     def _split(self, delimiter: str) -> Iterator[_Row]:
@@ -192,7 +199,7 @@ class Top:
                 verdict = False
         return verdict
 
-    def _doubt(self, row: _Row) -> None:
+    def _doubt_names(self, row: _Row) -> None:
         """Speak up if what is taken for the header looks like a client's row."""
         layout = self._layout
         if layout.header_line is not None or self._is_header(row) is not False:
@@ -210,6 +217,25 @@ class Top:
             raise self._file.error(row.first_line, doubt)
         note(f"warning: {self._file.name}, line {row.first_line}: {doubt}")
 
+    def _doubt_lone_name(self, header: _Row) -> None:
+        """Under one name the rows stay whole, so speak up if they all split in the same way."""
+        if len(header.cells) > 1:
+            return
+        for delimiter in dict.fromkeys(row.delimiter for row in self._rows):
+            below = [
+                row
+                for row in self._rows
+                if row.delimiter == delimiter and row.first_line > header.last_line
+            ]
+            if below and len(below[0].cells) > 1 and all(map(below[0].is_like, below)):
+                width = len(below[0].cells)
+                note(
+                    f"warning: {self._file.name} has one name over rows of {width} fields, so "
+                    "each row is taken whole; to split them, "
+                    + self._as_data(below[0]).numbering(width, self._layout)
+                )
+                return
+
     def _as_data(self, row: _Row) -> Header:
         """The table if this row is a client's. It then starts at the first row of that width."""
         first = next(other for other in self._rows if other.is_like(row))
@@ -226,9 +252,8 @@ class Top:
                 f", and seems to have no header: {numbers}; if line {line} is the header, "
                 f"give {flag}header-line {line}{names.or_whole_lines(layout)}"
             )
-        if any(UNDECODABLE in cell for cell in row.cells):
-            return f", and its header is {self._file.undecodable}"
-        hint = f": {names.choose(row.cells, f'{flag}column')}{names.or_whole_lines(layout)}"
+        hint = names.choice(row.cells, f"{flag}column", self._file.undecodable)
+        hint += names.or_whole_lines(layout)
         return hint if is_header else f"{hint}; if line {line} is not a header, {numbers}"
 
     def _no_header(self) -> Header:

@@ -1,9 +1,10 @@
 """Columns' names: how a user's spelling finds one, and how a hint offers them."""
 
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from poplar.cli.input.layout import Layout
+from poplar.cli.input.textfile import UNDECODABLE
 from poplar.cli.text import visible
 
 _LISTED = 30
@@ -33,8 +34,14 @@ def listing(names: Iterable[str]) -> str:
     return ", ".join(f"'{visible(name)}'" for name in shown) + more
 
 
-def choose(names: Iterable[str], flag: str) -> str:
-    return f"choose one of {listing(names)} with {flag}"
+def choice(names: Collection[str], flag: str, undecodable: str = "") -> str:
+    """The end of a message that offers these names, if there are any.
+
+    `undecodable` is what to say instead if one of them could not be decoded.
+    """
+    if any(UNDECODABLE in name for name in names):
+        return f", and its header is {undecodable}"
+    return f": choose one of {listing(names)} with {flag}" if any(names) else ""
 
 
 def or_whole_lines(layout: Layout) -> str:

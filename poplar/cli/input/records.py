@@ -10,7 +10,7 @@ from poplar.cli.input import names
 from poplar.cli.input.jsontext import Records
 from poplar.cli.input.layout import Column, Layout
 from poplar.cli.input.reading import Reading
-from poplar.cli.input.textfile import HEAD_LINES, UNDECODABLE, TextFile
+from poplar.cli.input.textfile import HEAD_LINES, TextFile
 from poplar.errors import InputError
 
 _ABSENT = object()
@@ -23,6 +23,7 @@ def read(file: TextFile, records: Records, layout: Layout) -> Reading:
     columns = layout.columns
     found = False
     offered: dict[str, None] = {}
+    unwrap = ""
     with closing(records):
         for number, (place, record) in enumerate(records):
             try:
@@ -34,6 +35,7 @@ def read(file: TextFile, records: Records, layout: Layout) -> Reading:
                     cells = [""]
                     if not found and (number < HEAD_LINES or not offered):
                         offered |= dict.fromkeys(_usable(record) or [""])
+                        unwrap = unwrap or _unwrap(record)
                 else:
                     found = True
                     cells = [_cell(file, record, value, columns[0], layout)]
@@ -44,7 +46,8 @@ def read(file: TextFile, records: Records, layout: Layout) -> Reading:
             yield place, cells
     if offered and not found:
         flag, name = columns[0]
-        raise InputError(f"{file.name} has no field '{name}'{_choice(file, list(offered), flag)}")
+        choice = names.choice(offered, flag, file.undecodable)
+        raise InputError(f"{file.name} has no field '{name}'{choice}{unwrap}")
 
 
 def _plain_value(record: Any, layout: Layout) -> str:
@@ -63,7 +66,7 @@ def _text(value: Any) -> str:
 
 def _required(file: TextFile, record: dict[str, Any], column: Column, layout: Layout) -> str:
     if (value := _field(record, column.name)) is _ABSENT:
-        choice = _choice(file, _usable(record), column.flag)
+        choice = names.choice(_usable(record), column.flag, file.undecodable)
         raise InputError(f"there is no field '{column.name}'{choice}")
     return _cell(file, record, value, column, layout)
 
@@ -124,21 +127,20 @@ def _usable(record: dict[str, Any]) -> list[str]:
     return usable
 
 
-def _choice(file: TextFile, paths: list[str], flag: str) -> str:
-    if any(UNDECODABLE in path for path in paths):
-        return f", and a field's name is {file.undecodable}"
-    return f": {names.choose(paths, flag)}" if any(paths) else ""
-
-
 def _hint(file: TextFile, record: dict[str, Any], near: str, layout: Layout) -> str:
     """The fields to choose from: those under `near`, if it has any."""
     paths = _usable(record)
     inner = [path for path in paths if names.fold(path).startswith(f"{names.fold(near)}.")]
     flag = layout.flag + ("count" if near == layout.count else "column")
-    if hint := _choice(file, (near and inner) or paths, flag):
+    if hint := names.choice((near and inner) or paths, flag, file.undecodable):
         hint += names.or_whole_lines(layout) if layout.format == "jsonl" else ""
+    return hint + _unwrap(record)
+
+
+def _unwrap(record: dict[str, Any]) -> str:
+    """The end of a hint, for an object that may only wrap a list of the real records."""
     for keys, value in islice(_leaves(record), _HINT_FIELDS):
-        if isinstance(value, list) and value and (not paths or isinstance(value[0], dict)):
+        if isinstance(value, list) and value and (len(record) == 1 or isinstance(value[0], dict)):
             path = "".join(f".{key if key.isidentifier() else json.dumps(key)}" for key in keys)
-            return f"{hint}; if the list's items are the clients, pipe in jq -c '{path}[]'"
-    return hint
+            return f"; if the clients are the items of a list, pipe in jq -c '{path}[]'"
+    return ""

@@ -35,6 +35,8 @@ class Header:
     title: range = range(0)
     # Whether another separator could be taken for this one, once there is no header to go by.
     has_rival: bool = False
+    # Whether comments stand above the header, and so may also stand among the rows.
+    has_comments: bool = False
 
     def locate(self, file: TextFile, layout: Layout) -> list[int]:
         """The index of each of the layout's columns."""
@@ -47,8 +49,8 @@ class Header:
                     )
                 found = [int(name) - 1]
             elif not (found := names.find(name, self.names)):
-                choice = names.choose(self.names, flag)
-                raise InputError(f"{file.name} has no column '{name}': {choice}")
+                choice = names.choice(self.names, flag, file.undecodable)
+                raise InputError(f"{file.name} has no column '{name}'{choice}")
             if len(found) > 1:
                 raise file.error(
                     self.line,
@@ -69,6 +71,8 @@ class Header:
         return " ".join(layout.flag + flag for flag in flags)
 
     def numbering(self, fields: int, layout: Layout) -> str:
+        if fields == 1:
+            return f"give {self.by_number(layout)} {layout.flag}column 1"
         return (
             f"{self.by_number(layout)} numbers the columns, "
             f"for a {layout.flag}column from 1 to {fields}"
@@ -108,6 +112,9 @@ def body(
         if named and line == header.skipped + 1 and _RULE.fullmatch("".join(cells)):
             remarks.add("skipped {} under the header", "ruled line", place)
             continue
+        if header.has_comments and _is_comment(cells, width):
+            remarks.add("skipped {}", "comment", place)
+            continue
         if len(cells) > width and rows.filled(cells[width:]):
             other = "" if full or short else _if_last(header, indexes, len(cells), layout)
             raise file.error(
@@ -125,6 +132,11 @@ def body(
     may_shift = delimiter == " " or _INTRODUCTION.fullmatch(header.names[0])
     if named and short and (not full or (may_shift and short > full)):
         raise _too_wide(file, header, indexes, first_width, layout)
+
+
+def _is_comment(cells: list[str], width: int) -> bool:
+    """A value can start with # too, as a hashtag or a colour does."""
+    return bool(cells) and cells[0].startswith("# " if len(cells) == width else "#")
 
 
 def _same_names(cells: list[str], header: Header) -> bool:

@@ -23,10 +23,12 @@ ZEEK = (
         "# BLAST\n# Fields: query id, url\n# 2 hits\nq 1\t/a\nq 2\t/b\n",
         "# Fields: see below\nid,url\n1,/a\n2,/b\n",
         ZEEK,
+        ZEEK.replace("\t", ",").replace('"', ""),
+        "2030 /cut\n" + IIS,
     ],
     ids=[
         *("iis", "crlf", "fields change", "field added", "tabs under spaces", "commas", "quotes"),
-        *("blast", "only a remark", "zeek"),
+        *("blast", "only a remark", "zeek", "zeek with commas", "tail"),
     ],
 )
 def test_a_log_is_read_by_its_own_field_names(read, text):
@@ -83,12 +85,22 @@ def test_the_last_field_keeps_its_exact_text(read, row, rest):
         'id,url\n1,/a\n\ufeff"id","url"\n2,/b\n',
         "id,url\n1,/a\nurl,id\n/b,2\n",
         "| id | url |\n|---|:---|\n| 1 | /a |\n| 2 | /b |\n",
+        "# made today\nurl,id\n/a,1\n#note\n/b,2\n# done, all\n",
     ],
-    ids=["joined with marks", "joined in another order", "markdown"],
+    ids=["joined with marks", "joined in another order", "markdown", "comments"],
 )
 def test_what_is_not_a_row_is_skipped_aloud(read, capsys, text):
     assert read(text, column="url") == ["/a", "/b"]
     assert "skipped 1 " in capsys.readouterr().err
+
+
+def test_a_value_that_starts_like_a_comment_is_read(read):
+    assert read("# made today\ntag,n\n#oak,1\n", column="tag") == ["#oak"]
+
+
+def test_one_name_over_rows_that_all_split_is_warned_of(read, capsys):
+    assert read("url\n/a,1\n/b,2\n", column="url") == ["/a,1", "/b,2"]
+    assert "to split them, --skip-lines 1 --header-line 0 numbers" in capsys.readouterr().err
 
 
 def test_a_value_that_equals_its_name_does_not_displace_the_header(read):
