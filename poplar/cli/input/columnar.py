@@ -1,10 +1,10 @@
-"""Parquet and Arrow, through pyarrow."""
+"""Parquet, and Arrow's files and streams, through pyarrow."""
 
 from collections.abc import Iterator
 from typing import IO, Any
 
 import pyarrow as pa
-from pyarrow import compute, feather, parquet
+from pyarrow import compute, parquet
 
 from poplar.cli.input import names
 from poplar.cli.input.layout import Column, Layout
@@ -44,7 +44,7 @@ def read(file: File, kind: str, layout: Layout) -> Reading:
 def _arrays(file: File, kind: str, stream: IO[bytes], layout: Layout) -> Iterator[list[Any]]:
     """The layout's columns, a batch of rows at a time."""
     for schema, batches in _tables(file, kind, stream, layout):
-        paths = [path for _, path in _wanted(file, schema, layout)]
+        paths = _wanted(file, schema, layout)
         for batch in batches:
             arrays = [batch.column(path[0]) for path in paths]
             for array in arrays:
@@ -61,9 +61,11 @@ def _tables(
 ) -> Iterator[tuple[Any, Iterator[Any]]]:
     """Each table's schema and batches. Only streams that were joined make more than one."""
     if kind == "Parquet":
-        source = parquet.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
+        source = parquet.ParquetFile(
+            stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+        )
         schema = source.schema_arrow
-        tops = {schema.names[path[0]] for _, path in _wanted(file, schema, layout)}
+        tops = {schema.names[path[0]] for path in _wanted(file, schema, layout)}
         # Only the wanted columns are decoded. pyarrow takes a dot in a name for a path, though.
         plain = len(set(schema.names)) == len(schema) and not any("." in n for n in schema.names)
         chosen = [name for name in schema.names if name in tops] if plain else None
@@ -73,9 +75,6 @@ def _tables(
     elif kind == "Arrow":
         source = pa.ipc.open_file(stream, options=pa.ipc.IpcReadOptions(use_threads=False))
         yield source.schema, map(source.get_batch, range(source.num_record_batches))
-    elif kind == "Feather":
-        table = feather.read_table(stream, use_threads=False)
-        yield table.schema, iter(table.to_batches())
     else:
         while stream.read(1):
             stream.seek(stream.tell() - 1)
@@ -91,7 +90,7 @@ def _leaves(fields: Any, prefix: str = "", path: _Path = ()) -> Iterator[tuple[s
             yield prefix + field.name, (*path, index), field.type
 
 
-def _wanted(file: File, schema: Any, layout: Layout) -> list[tuple[str, _Path]]:
+def _wanted(file: File, schema: Any, layout: Layout) -> list[_Path]:
     leaves = list(_leaves(schema))
     every = [name for name, _, _ in leaves]
     usable = [n for n, _, kind in leaves if not pa.types.is_nested(kind) and every.count(n) == 1]
@@ -112,7 +111,7 @@ def _wanted(file: File, schema: Any, layout: Layout) -> list[tuple[str, _Path]]:
             raise refusal(f"has {'several columns like' if found else 'no column'} '{name}'", flag)
         if every[found[0]] not in usable:
             raise refusal(f"has a list or a map in each row of '{name}'", flag)
-        wanted.append(leaves[found[0]][:2])
+        wanted.append(leaves[found[0]][1])
     return wanted
 
 

@@ -11,7 +11,6 @@ _COLUMNAR = {
     rb"PAR1[\0-\x08\x15-\x1a]": "Parquet",
     rb"ARROW1\0\0": "Arrow",
     rb"\xff\xff\xff\xff...\0": "Arrow stream",
-    rb"FEA1.{0,64}\0": "Feather",
 }
 _REFUSED = {
     PIPE_IT: {
@@ -30,6 +29,8 @@ _REFUSED = {
         rb".{8}DUCK.\0": "a DuckDB database",
         rb"PGDMP\x01": "a PostgreSQL dump",
         rb"\xd0\xcf\x11\xe0": "an Office document",
+        # pyarrow can read version 1, but crashes on a damaged file. Version 2 is an Arrow file.
+        rb"FEA1.{0,64}\0": "in version 1 of Feather, and only version 2 is read",
         rb"Obj\x01": "an Avro file",
         rb"ORC.{0,16}[\0-\x08]": "an ORC file",
         rb"\x89HDF\r\n": "an HDF5 file",

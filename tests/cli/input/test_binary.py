@@ -30,7 +30,6 @@ WRITERS = {
     "Parquet": lambda table, sink: parquet.write_table(table, sink, row_group_size=2),
     "Arrow": _ipc(pa.ipc.new_file),
     "Arrow stream": _ipc(pa.ipc.new_stream),
-    "Feather": lambda table, sink: feather.write_feather(table, sink, version=1),
 }
 TABLE = pa.table({"n": [2, 1, 1], "Full Name": ["007", None, "é\r\nb"]})
 
@@ -40,7 +39,6 @@ def saved(table, kind="Parquet"):
     return sink.getvalue()
 
 
-@pytest.mark.filterwarnings("ignore:.*Feather", "ignore:.*feather")
 @pytest.mark.parametrize("kind", WRITERS)
 def test_each_columnar_format_is_read_or_refused_by_name(read, kind, monkeypatch):
     data = saved(TABLE, kind)
@@ -93,6 +91,11 @@ def test_a_bad_cell_is_refused_with_its_row(read):
     assert read(data, column="v", charset="cp1252") == ["a", "b", "é"]
 
 
+def test_feather_is_read(read):
+    feather.write_feather(TABLE, sink := io.BytesIO(), compression="lz4")
+    assert read(sink.getvalue(), column="n") == ["2", "1", "1"]
+
+
 def test_streams_that_were_joined_are_all_read(read):
     assert read(saved(TABLE, "Arrow stream") * 2, column="n") == ["2", "1", "1"] * 2
 
@@ -112,6 +115,7 @@ def _npy():
         (pickle.dumps(["a", "b"]), "a Python pickle"),
         (_npy(), "a NumPy array"),
         (b"Obj\x01\x04\x14avro.codec", "an Avro file"),
+        (b"FEA1\0\0\0\0", "in version 1 of Feather"),
         (b"%PDF-1.7\n", "a PDF document"),
         (random.Random(1).randbytes(999), "in a binary format"),
         (struct.pack("<50i", *range(20, 70)), "in a binary format"),

@@ -4,7 +4,10 @@ import pytest
 
 from poplar.cli.input.layout import Layout
 from poplar.cli.input.reader import open_values
+from poplar.client.bulk import Run
 from poplar.errors import InputError
+from tests.cli.running import poplar
+from tests.client.scripted import Pair
 
 
 @pytest.mark.parametrize("cell", ["20", " 20 ", "+20", "020", "20.0", "20,00", "2e1", "2.0E+01"])
@@ -67,3 +70,15 @@ def test_huge_counts_are_given_one_client_at_a_time(tmp_path):
     with open_values(str(tmp_path / "t.csv"), Layout(column="v", count="n")) as source:
         assert source.check(str).count == 900_000_000_002
         assert list(islice(source, 1, 4)) == ["oak", "ash", "ash"]
+
+
+def test_submit_sends_a_report_for_each_client_and_resumes_inside_a_row(tmp_path):
+    with Pair(tmp_path) as pair:
+        command = ("submit", tmp_path / "task.toml", "-", "--column", "v", "--count", "n")
+        table = "v,n\na,5\nb,3\n"
+        assert "line 4" in poplar(*command, stdin=table + "c,x\n").stderr
+        assert not pair.stored
+        for stored, total in ((2, 6), (0, 8)):
+            code = Run(8, stored, bytes(16)).encode()
+            assert "8 reports" in poplar(*command, "--resume", code, stdin=table).stdout
+            assert len(pair.stored) == total
