@@ -24,6 +24,9 @@ def is_log(file: TextFile, layout: Layout) -> bool:
     top = next((index for index, line in enumerate(head) if not line.startswith("#")), len(head))
     column = layout.column
     for index, line in enumerate(head):
+        # After a quote, what looks like a directive may lie inside a table's cell.
+        if index >= top and '"' in line:
+            break
         if not (_is_standard(line) and (match := _FIELDS.match(line))):
             continue
         # Further down, as in the tail of a log, the directive must name the wanted column.

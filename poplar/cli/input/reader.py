@@ -59,10 +59,6 @@ class Source:
             raise InputError(f"{self.name} has no values")
         self._clients = total
 
-    def first_reading(self) -> Iterator[str]:
-        for value, clients in self.rows():
-            yield from repeat(value, clients)
-
     def error(self, cause: str) -> InputError:
         """An error at the row that was read last."""
         return self._file.error(self._place, cause)

@@ -109,7 +109,7 @@ def body(
             indexes = header.locate(file, layout)
             remarks.add("skipped {}", "repeated header", place)
             continue
-        if named and line == header.skipped + 1 and _RULE.fullmatch("".join(cells)):
+        if named and line == header.skipped + 1 and _is_rule(cells):
             remarks.add("skipped {} under the header", "ruled line", place)
             continue
         if header.has_comments and _is_comment(cells, width):
@@ -132,6 +132,10 @@ def body(
     may_shift = delimiter == " " or _INTRODUCTION.fullmatch(header.names[0])
     if named and short and (not full or (may_shift and short > full)):
         raise _too_wide(file, header, indexes, first_width, layout)
+
+
+def _is_rule(cells: list[str]) -> bool:
+    return any(cells) and all(_RULE.fullmatch(cell) for cell in cells if cell)
 
 
 def _is_comment(cells: list[str], width: int) -> bool:

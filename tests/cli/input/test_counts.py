@@ -72,6 +72,12 @@ def test_huge_counts_are_given_one_client_at_a_time(tmp_path):
         assert list(islice(source, 1, 4)) == ["oak", "ash", "ash"]
 
 
+def test_a_run_too_large_for_the_machine_is_refused_before_it_is_expanded():
+    flags = ("--column", "v", "--count", "n", "--threshold", "1%")
+    run = poplar("heavy-hitters", "-", *flags, stdin="v,n\noak,900000000000\n")
+    assert run.exit_code and "of memory for 900,000,000,000 reports" in run.stderr
+
+
 def test_submit_sends_a_report_for_each_client_and_resumes_inside_a_row(tmp_path):
     with Pair(tmp_path) as pair:
         command = ("submit", tmp_path / "task.toml", "-", "--column", "v", "--count", "n")

@@ -35,6 +35,10 @@ def test_a_log_is_read_by_its_own_field_names(read, text):
     assert read(text, column="url") == ["/a", "/b"]
 
 
+def test_a_log_inside_a_cell_does_not_make_the_table_a_log(read):
+    assert read(f'url,note\n/c,"see\n{IIS}"\n', column="url") == ["/c"]
+
+
 def test_a_log_says_what_it_skipped_and_can_be_read_by_number(read, capsys):
     assert read(IIS, column="user") == ["bo"]
     assert capsys.readouterr().err.splitlines() == [
