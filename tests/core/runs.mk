@@ -67,7 +67,7 @@ asan-python: $(DIR)/gcc-asan/_native.so
 	$(call must_report,misaligned address,$(call sanitized,asan) $(PLANT) misalign)
 	$(call must_report,Assertion .at_most,$(call sanitized,asan) $(PLANT) exceed)
 	$(call sanitized,asan) $(PYTEST) $(ASAN_TESTS) tests/crypto \
-	  --ignore tests/crypto/test_extractor.py $(LABEL)
+	  tests/engine/test_batch.py --ignore tests/crypto/test_extractor.py $(LABEL)
 
 asan-driver: $(DIR)/gcc-asan/driver $(DIR)/vectors
 	$< on=$(X86) $(CORRECTNESS) $(LABEL)
