@@ -47,7 +47,7 @@ def pin_anything(pins, key, value, _):
 
 
 PLANTED = [
-    ("answers", "poplar.cli.output.forms.literal", str),
+    ("answers", "poplar.cli.output.table.literal", str),
     ("dap", "poplar.task.opening._well_formed", lambda task, opened: opened),
     ("reader", "poplar.cli.input.tables._NO_DELIMITER", "b"),
     ("roles", "poplar.protocol.pins.Pins.pin", pin_anything),
