@@ -20,10 +20,14 @@ if TYPE_CHECKING:
 def check_against(held: Counter[str], result: "Result") -> str:
     """Say how the result agrees with a plain count, or raise an error if it does not."""
     assert result.threshold is not None
-    error = result.guarantee["error"] if result.guarantee else 0
-    counts = result.counts
-    missed = sum(n >= result.threshold + error and s not in counts for s, n in held.items())
-    wrong = sum(n < result.threshold or abs(n - held[s]) > error for s, n in counts.items())
+    noise, counts = result.guarantee or {}, result.counts
+    error, sure = noise.get("error", 0), noise["band"][1] if noise else result.threshold
+    missed = sum(n >= sure and s not in counts for s, n in held.items())
+    wrong = sum(
+        hit.count < result.threshold
+        or abs(hit.count - held[hit.value]) > (error if hit.error is None else hit.error)
+        for hit in result.hits
+    )
     if missed or wrong:
         raise PoplarError(
             f"the result differs from a plain count: {plural(missed, 'heavy string')} missed, "

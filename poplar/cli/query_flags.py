@@ -56,7 +56,7 @@ def threshold_option(*, required: bool = False, default: str | None = None) -> D
         metavar="T",
         required=required,
         help="How many clients make a string heavy: a count (50), a percentage (0.1%) or a "
-        "fraction (0.001).",
+        "fraction (0.001). With noise, auto is the lowest that works.",
         **_default(default),
     )
 
@@ -106,9 +106,8 @@ _STRIDE = (
     {
         "type": whole(1),
         "metavar": "N",
-        "default": 1,
         "help": "Verify every Nth level: fewer round trips and less noise, but the aggregators "
-        "learn the counts of more prefixes.  [default: 1]",
+        "learn the counts of more prefixes.  [default: 1; with Gaussian noise, usually 4]",
     },
 )
 _COMPATIBLE = (

@@ -23,7 +23,7 @@ class QuerySettings:
     epsilon: float | None = None
     delta: float | None = None
     noise: str | None = None
-    stride: int = 1
+    stride: int | None = None
     compatible: bool = False
 
     def privacy(self) -> "Privacy | None":
@@ -44,8 +44,8 @@ class QuerySettings:
             "encoding": self.encoding,
             "long_strings": self.long_strings,
             "privacy": self.privacy(),
-            "stride": self.stride,
             "compatible": self.compatible,
+            **({} if self.stride is None else {"stride": self.stride}),
             **({} if self.max_bytes is None else {"max_bytes": self.max_bytes}),
         }
 

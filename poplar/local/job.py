@@ -62,7 +62,7 @@ def prepare(
     max_bytes: int | None = None,
     long_strings: str | None = None,
     privacy: Privacy | None = None,
-    stride: int = 1,
+    stride: int | None = None,
     raw_bits: int | None = None,
     compatible: bool = False,
 ) -> Job:
@@ -78,13 +78,15 @@ def prepare(
         "candidates": None if candidates is None else tuple(_many(candidates, "candidates")),
         "encoding": encoding,
         "privacy": privacy,
-        "stride": stride,
         "raw_bits": raw_bits,
+        **({} if stride is None else {"stride": stride}),
     }
     kinds = possible_kinds(long_strings=long_strings, **settings)
 
-    def build(kind: type[Query], size: int) -> Query:
-        return (kind if compatible else kind.new)(max_bytes=size, **settings)
+    def build(kind: type[Query], size: int, reports: int = 0) -> Query:
+        if compatible:
+            return kind(max_bytes=size, **settings)
+        return kind.new(reports=reports, max_bytes=size, **settings)
 
     roomiest = max(kinds, key=lambda kind: kind.most_bytes)
     query = build(roomiest, roomiest.most_bytes if max_bytes is None else max_bytes)
@@ -92,7 +94,8 @@ def prepare(
     tally = _tally(query, rows)
     if max_bytes is None:
         max_bytes = max(map(query.encoder.size, query.candidates or tally), default=0)
-    sized = [build(kind, max_bytes) for kind in kinds if max_bytes <= kind.most_bytes]
+    reports = tally.total()
+    sized = [build(kind, max_bytes, reports) for kind in kinds if max_bytes <= kind.most_bytes]
     query = min(sized, key=lambda option: option.rough_cost(tally)) if sized[1:] else sized[0]
     if type(query) is kinds[0]:
         return Job(query, tally)

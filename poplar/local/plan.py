@@ -139,15 +139,11 @@ def _noise(query: Query, clients: int) -> NoisePlan | None:
     if (mechanism := query.mechanism(clients)) is None:
         return None
     noise.measurement(mechanism)  # Have OpenDP confirm the guarantee before it is shown.
-    privacy, threshold, refusal = mechanism.privacy, query.cutoff(clients), None
+    privacy, guarantee, refusal = mechanism.privacy, query.guarantee(clients) or {}, None
     try:
         query.check_batch(clients)
     except InputError as error:
         refusal = str(error)
-    fewest = accurate = None
-    if query.threshold and query.threshold.relative:
-        fewest = privacy.fewest_reports(mechanism.levels, query.lowest_threshold)
-        accurate = privacy.fewest_reports(mechanism.levels, query.lowest_threshold, ACCURACY)
     return NoisePlan(
         epsilon=privacy.epsilon,
         delta=privacy.delta,
@@ -156,11 +152,11 @@ def _noise(query: Query, clients: int) -> NoisePlan | None:
         deviation=mechanism.deviation,
         queries=mechanism.queries,
         query_epsilon=float(1 / mechanism.scale) if privacy.noise == "laplace" else None,
-        error=mechanism.error,
+        error=guarantee["error"],
         failure=FAILURE,
-        band=None if threshold is None else mechanism.band(threshold),
+        band=tuple(guarantee["band"]) if "band" in guarantee else None,
         refusal=refusal,
-        fewest_clients=fewest,
-        accurate_clients=accurate,
+        fewest_clients=query.fewest_reports(Fraction(1)),
+        accurate_clients=query.fewest_reports(ACCURACY),
         accuracy=float(ACCURACY),
     )

@@ -49,7 +49,7 @@ def heavy_hitters(
     epsilon: float | None = None,
     delta: float | None = None,
     noise: str | None = None,
-    stride: int = 1,
+    stride: int | None = None,
     threads: int = 1,
     memory: int | None = None,
 ) -> Result:
@@ -59,12 +59,14 @@ def heavy_hitters(
 
     Args:
         threshold: A count (`50`), a percentage (`"0.1%"`) or a fraction (`0.001`).
+            With Gaussian noise, `"auto"` is the lowest that the noise allows.
         encoding: `"text"`, `"hex"` or `"domain"`.
         max_bytes: The size of a string, by default the longest one's. A longer one is an error.
         long_strings: `"payload"` or `"coded"`. By default, `"payload"` where that is cheaper.
         epsilon: With `delta`, turns on differential privacy.
         noise: `"gaussian"`, the default, or `"laplace"`.
-        stride: Count every so many levels, and the last.
+        stride: Count every so many levels, and the last. By default 1, or with Gaussian noise
+            one that suits the batch.
         threads: Threads for each aggregator.
         memory: Bytes of node state for each aggregator, past which it goes to disk.
     """

@@ -178,6 +178,16 @@ class Mechanism:
         """
         return min(reports // max(1, threshold - self.error), 4 * -(-reports // threshold))
 
+    def uncrowded(self, reports: int, most: int, ratio: int) -> int:
+        """A noised count that at most `most` candidates reach, out of `ratio` times as many.
+
+        For Gaussian noise. Any n = most + 1 candidates hold at most `reports` votes, so to reach
+        this their mean noise must pass d. That has a chance of exp(-n d^2 / (4 scale^2)) for each
+        of under (e ratio)^n choices of them, and FAILURE is above exp(-35).
+        """
+        exponent = 1 + Fraction(7, 10) * ratio.bit_length() + Fraction(35, most + 1)
+        return reports // (most + 1) + isqrt(int(4 * self.scale**2 * exponent)) + 2
+
     def describe(self, threshold: int | None = None) -> dict[str, Any]:
         """The guarantee and the error bound, as a result's JSON carries them."""
         band = {} if threshold is None else {"band": list(self.band(threshold))}

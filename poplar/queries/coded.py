@@ -5,6 +5,7 @@ the string's code word, in plain Poplar1. The string is cut into `DATA` pieces, 
 bytes is a word of a systematic Reed-Solomon code over GF(256) with `POSITIONS` symbols.
 """
 
+from collections import Counter
 from collections.abc import Generator
 from dataclasses import dataclass
 from functools import cache
@@ -19,13 +20,16 @@ from poplar.queries import hashes, prefixes
 from poplar.queries.encodings import Rows
 from poplar.queries.long_strings import LongStrings
 from poplar.queries.prefixes import Counts
-from poplar.queries.search import t_heavy_hitters
+from poplar.queries.search import Found
+from poplar.queries.simulation import PlainCounts
 from poplar.queries.steps import Count, Search
 
 # Any 6 right symbols give the string, and each wrong one takes one more right one to outweigh.
 POSITIONS = 16
 DATA = 6
-SYMBOL_START = hashes.BITS + 8
+# In the gentle search, the votes that a position must expect, in deviations of the noise. At a
+# stride of 4, a kilobyte then loses about two of its sixteen positions, and can spare ten.
+_SYMBOL_DEVIATIONS = 6
 # Made at import, because making a codec rewrites tables that every thread shares.
 _CODEC = RSCodec(POSITIONS - DATA)
 
@@ -33,24 +37,40 @@ _CODEC = RSCodec(POSITIONS - DATA)
 @dataclass(frozen=True, kw_only=True)
 class Coded(LongStrings):
     long_strings = "coded"
+    takes = ("pruning", "hash_bits")
+    preferred_strides = (4, 8, 2, 1)
+    most_paths = POSITIONS
     explanation = (
         "The prefixes are of each string's hash, and then of one symbol of the coded string."
     )
 
     @property
     def paths_start(self) -> int:
-        return SYMBOL_START
+        return self.searched_bits + 8
 
     def make_scheme(self) -> Scheme:
-        return Scheme(Kind.POPLAR1, SYMBOL_START + 8 * -(-(self.max_bytes + 1) // DATA))
+        return Scheme(Kind.POPLAR1, self.paths_start + 8 * -(-(self.max_bytes + 1) // DATA))
 
     def measure_valid(self, distinct: list[str], order: list[int]) -> tuple[Rows, Rows | None]:
-        rows = self.encoder.pack(distinct, self.max_bytes + 1)[order]
-        positions = random_rows(len(rows), 1) % POSITIONS
-        hashed = self.searched_rows(distinct)[order]
-        return np.hstack([hashed, positions, _symbols(rows, positions)]), None
+        positions = random_rows(len(order), 1) % POSITIONS
+        return self._indices(distinct, order, positions), None
 
-    def lowest_threshold(self, reports: int) -> int:
+    def _indices(self, distinct: list[str], order: list[int], positions: Rows) -> Rows:
+        symbols = _symbols(self.encoder.pack(distinct, self.max_bytes + 1)[order], positions)
+        return np.hstack([self.searched_rows(distinct)[order], positions, symbols])
+
+    def plain_counts(self, tally: Counter[str], seed: int) -> PlainCounts:
+        shares = [1 / POSITIONS] * POSITIONS
+        holders = np.random.default_rng(seed).multinomial(list(tally.values()), shares)
+        order, positions = np.nonzero(holders)
+        indices = self._indices(list(tally), order.tolist(), positions.astype(np.uint8)[:, None])
+        return PlainCounts(indices, holders[order, positions])
+
+    @property
+    def least_threshold(self) -> int:
+        return POSITIONS * self.gentle.deviations(_SYMBOL_DEVIATIONS) if self.gentle else 1
+
+    def faintest_count(self, reports: int) -> int:
         return max(1, self.cutoff(reports) // POSITIONS)
 
     def check_noise(self, reports: int) -> None:
@@ -59,26 +79,36 @@ class Coded(LongStrings):
         except InputError as error:
             raise InputError(
                 f"the coded scheme counts symbols at 1/{POSITIONS} of the threshold, "
-                f"and there {error}"
+                f"and {'so' if self.gentle else 'there'} {error}"
             ) from None
 
-    def most_parents(self, reports: int) -> int:
-        return super().most_parents(reports) * POSITIONS
-
-    def search(self, reports: int, verify_key: bytes) -> Search:
-        heavy, counts = yield from t_heavy_hitters(hashes.BITS, self.pruning(reports))
-        # Half of what a position expects from a string that is only just heavy.
-        cutoff = max(1, self.cutoff(reports) // (2 * POSITIONS))
-        symbols: dict[bytes, dict[int, Rows]] = {row.tobytes(): {} for row in heavy}
-        for leaf in (yield from _follow(heavy, self.scheme.bits, self.stride, cutoff)):
-            hashed, position = leaf[: hashes.SIZE].tobytes(), int(leaf[hashes.SIZE])
-            symbols[hashed][position] = leaf[SYMBOL_START // 8 :]
+    def recover(self, found: Found, reports: int, verify_key: bytes) -> Search:
+        # In the paper's search, half of what a position expects from a string that is just heavy.
+        cut = self.gentle.floor if self.gentle else max(1, self.cutoff(reports) // (2 * POSITIONS))
+        symbols: dict[bytes, dict[int, Rows]] = {row.tobytes(): {} for row in found.leaves}
+        size = self.searched_bits // 8
+        for leaf in (yield from self._follow(found.leaves, cut)):
+            symbols[leaf[:size].tobytes()][int(leaf[size])] = leaf[size + 1 :]
         return [
             hashes.unrecovered(hashed, int(count), "too few right symbols to decode this hash")
-            if (row := _decode(hashed, found, self.max_bytes + 1)) is None
+            if (row := _decode(hashed, known, self.max_bytes + 1)) is None
             else self.encoder.hit(row, int(count))
-            for (hashed, found), count in zip(symbols.items(), counts, strict=True)
+            for (hashed, known), count in zip(symbols.items(), found.counts, strict=True)
         ]
+
+    def _follow(self, heavy: Rows, cut: int) -> Generator[Count, list[Any], Rows]:
+        """The heaviest path under each position of each hash, unless it falls below the cut."""
+        length = self.paths_start
+        nodes = prefixes.extend(heavy, self.searched_bits, length, POSITIONS)
+        for new_length in prefixes.schedule(length, self.scheme.bits, self.stride):
+            if not len(nodes):
+                break
+            candidates = prefixes.extend(nodes, length, new_length)
+            counts = prefixes.as_counts((yield prefixes.count(candidates, new_length)))
+            fanout = len(candidates) // len(nodes)
+            best = counts.reshape(-1, fanout).argmax(axis=1) + fanout * np.arange(len(nodes))
+            nodes, length = candidates[best[counts[best] >= cut]], new_length
+        return nodes
 
     def paths(self, heavy: Counts) -> int:
         return len(heavy) * POSITIONS
@@ -93,20 +123,6 @@ def _symbols(rows: Rows, positions: Rows) -> Rows:
     return symbols
 
 
-def _follow(heavy: Rows, end: int, stride: int, cutoff: int) -> Generator[Count, list[Any], Rows]:
-    """The heaviest path under each position of each hash, unless it falls below the cutoff."""
-    nodes, length = prefixes.extend(heavy, hashes.BITS, SYMBOL_START, POSITIONS), SYMBOL_START
-    for new_length in prefixes.schedule(SYMBOL_START, end, stride):
-        if not len(nodes):
-            break
-        candidates = prefixes.extend(nodes, length, new_length)
-        counts = prefixes.as_counts((yield prefixes.count(candidates, new_length)))
-        fanout = len(candidates) // len(nodes)
-        best = counts.reshape(-1, fanout).argmax(axis=1) + fanout * np.arange(len(nodes))
-        nodes, length = candidates[best[counts[best] >= cutoff]], new_length
-    return nodes
-
-
 def _decode(hashed: bytes, symbols: dict[int, Rows], size: int) -> bytes | None:
     """The encoded string with this hash, if enough of the symbols are right."""
     if len(symbols) < DATA:
@@ -115,7 +131,7 @@ def _decode(hashed: bytes, symbols: dict[int, Rows], size: int) -> bytes | None:
     for position, symbol in symbols.items():
         words[:, position] = symbol
     # The code is systematic, so most strings need no decoding.
-    if hashes.digest(row := words[:, :DATA].T.tobytes()[:size]) == hashed:
+    if hashes.digest(row := words[:, :DATA].T.tobytes()[:size]).startswith(hashed):
         return row
     missing = [position for position in range(POSITIONS) if position not in symbols]
     try:
@@ -123,7 +139,7 @@ def _decode(hashed: bytes, symbols: dict[int, Rows], size: int) -> bytes | None:
     except ReedSolomonError:
         return None
     row = np.array(columns, np.uint8).T.tobytes()[:size]
-    return row if hashes.digest(row) == hashed else None
+    return row if hashes.digest(row).startswith(hashed) else None
 
 
 @cache

@@ -81,6 +81,32 @@ class Terminated(Encoding):
             ended |= self.symbols(prefixes, place) == self.END
         return ended
 
+    def possible(self, prefixes: Rows, start: int, length: int, bits: int) -> Flags:
+        """Which prefixes may start a string's row of `bits` bits, judged by what follows `start`.
+
+        Their first `start` bits show no end. A few that start no string's row pass too.
+        """
+        size, possible = self.SYMBOL_BITS, np.ones(len(prefixes), np.bool_)
+        for place in range(start // size, -(-length // size)):
+            # The least and the greatest symbol that the bits so far allow.
+            low = self.symbols(prefixes, place)
+            high = low | np.uint8((1 << max(0, (place + 1) * size - length)) - 1)
+            fits = self.may_follow(prefixes, place, low, high)
+            if place >= self.capacity(bits):
+                fits &= (low <= self.END) & (high >= self.END)
+            if place:
+                fits = np.where(self.symbols(prefixes, place - 1) == self.END, low == 0, fits)
+            possible &= fits
+        return possible
+
+    @abstractmethod
+    def capacity(self, bits: int) -> int:
+        """The most symbols that a string has in a row of so many bits."""
+
+    @abstractmethod
+    def may_follow(self, prefixes: Rows, place: int, low: Rows, high: Rows) -> Flags:
+        """Whether each prefix's string could go on, or end, with a symbol in its range."""
+
     def symbols(self, prefixes: Rows, place: int) -> Rows:
         """The symbol in this place of each prefix. Bits outside a prefix are read as zeros."""
         symbols = np.zeros(len(prefixes), np.uint16)
@@ -139,6 +165,16 @@ class _TerminatedText(_Text, Terminated):
     """U+0001 is written as C0, which UTF-8 never uses, so the first 01 ends the string."""
 
     SYMBOL_BITS, END = 8, 1
+
+    def capacity(self, bits: int) -> int:
+        return bits // 8 - 1
+
+    def may_follow(self, prefixes: Rows, place: int, low: Rows, high: Rows) -> Flags:
+        # From C2, E0 and F0 up, a byte starts a character of two, three and four bytes.
+        one, two, three = (self.symbols(prefixes, place - back) for back in (1, 2, 3))
+        inside = (one >= 0xC2) | (two >= 0xE0) | (three >= 0xF0)
+        starts = (low < 0x80) | ((high >= 0xC0) & (low <= 0xF4))
+        return np.where(inside, (high >= 0x80) & (low < 0xC0), starts)
 
     def encode(self, value: str) -> bytes:
         return value.encode().replace(b"\1", b"\xc0")
@@ -206,6 +242,12 @@ class _Domain(Terminated):
 
     def size(self, value: str) -> int:
         return max(0, (6 * len(value) + 7) // 8 - 1)
+
+    def capacity(self, bits: int) -> int:
+        return bits // 6
+
+    def may_follow(self, prefixes: Rows, place: int, low: Rows, high: Rows) -> Flags:
+        return low < len(self._ALPHABET)
 
     def too_long(self, value: str, max_bytes: int) -> str:
         return (

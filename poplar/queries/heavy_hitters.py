@@ -1,8 +1,11 @@
 """Heavy hitters (paper, section 5): the strings that at least a threshold of clients hold."""
 
+from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,20 +14,26 @@ from poplar.crypto.aggparam import AggParam
 from poplar.crypto.scheme import Kind, Scheme
 from poplar.errors import InputError
 from poplar.privacy.calibration import Mechanism
-from poplar.queries import prefixes
+from poplar.queries import hashes, prefixes
+from poplar.queries.budget import within_budget
 from poplar.queries.cost import SHARD_COST, SKETCH_COST, WALK_COST, Forecast, Trial
 from poplar.queries.encodings import ENCODINGS, TERMINATED, Encoding, Raw, Rows, Terminated
+from poplar.queries.gentle import Gentle
 from poplar.queries.prefixes import Counts
-from poplar.queries.query import Query, check_choice, check_range
-from poplar.queries.search import Pruning, t_heavy_hitters
+from poplar.queries.query import USUAL_BATCH, Query, check_choice, check_range
+from poplar.queries.search import Found, Pruning, t_heavy_hitters
 from poplar.queries.simulation import PlainCounts, simulate
-from poplar.queries.steps import Search
+from poplar.queries.steps import Hit, Search
 from poplar.queries.threshold import Threshold
 
 # Poplar1 numbers its levels in 16 bits.
 MAX_BITS = 1 << 16
 # The most candidates on a level that a stride may lead to.
 MAX_WIDTH = 1 << 24
+# The same for a stride or a threshold that we choose.
+CHOSEN_WIDTH = 1 << 22
+# An honest string shares a hash this long with one of 2^20 heavy ones with a chance of 2^-44.
+SHORT_HASH_BITS = 64
 
 # So deep, each prefix of a random string is one string's, and further levels look the same.
 _DISTINCT_BITS = 64
@@ -39,7 +48,11 @@ class HeavyHitters(Query):
 
     kind = "heavy-hitters"
     most_bytes: ClassVar[int] = MAX_BITS // 8 - 1
-    takes: ClassVar[tuple[str, ...]] = ("padding",)
+    takes: ClassVar[tuple[str, ...]] = ("padding", "pruning")
+    # For the gentle search, in order. Four bits halve the noise of one, for twice the evaluations.
+    preferred_strides: ClassVar[tuple[int, ...]] = (4, 2, 1)
+    # The most paths that are followed under one heavy prefix, once the search has found it.
+    most_paths: ClassVar[int] = 1
     title = "Heavy hitters"
     narrowing_hint = "raise the threshold"
 
@@ -64,12 +77,41 @@ class HeavyHitters(Query):
         if self.padding is not None:
             check_choice("padding", self.padding, ("skip",))
             check_choice("to skip the padding, the encoding", self.encoding, tuple(TERMINATED))
+        if self.pruning is not None:
+            check_choice("pruning", self.pruning, ("gentle",))
+            if self.privacy is None or self.privacy.noise != "gaussian":
+                raise InputError("gentle pruning is for Gaussian noise")
+        elif self.threshold.automatic:
+            raise InputError(
+                "the threshold auto follows from the noise: it needs --epsilon and --delta, and "
+                "neither --noise laplace nor --compatible"
+            )
+        if self.hash_bits is not None:
+            check_range("hash_bits", self.hash_bits, 32, hashes.BITS)
+            if self.hash_bits % 8:
+                raise InputError(f"hash_bits must be a multiple of 8, not {self.hash_bits}")
 
     @classmethod
-    def new(cls, **settings: Any) -> Self:
-        if "padding" in cls.takes and settings.get("encoding", cls.encoding) in tuple(TERMINATED):
-            settings["padding"] = "skip"
-        return cls(**settings)
+    def new(cls, *, reports: int = USUAL_BATCH, **settings: Any) -> Self:
+        privacy, encoding = settings.get("privacy"), settings.get("encoding", cls.encoding)
+        helpful: dict[str, Any] = {
+            "padding": "skip" if encoding in tuple(TERMINATED) else None,
+            "pruning": "gentle" if privacy and privacy.noise == "gaussian" else None,
+            "hash_bits": SHORT_HASH_BITS,
+        }
+        query = cls(**{name: helpful[name] for name in cls.takes} | settings)
+        if query.gentle is None or "stride" in settings:
+            return query
+        # Where it is no byte, a stride of one symbol leaves out the most candidates.
+        symbol = query.terminated.SYMBOL_BITS if query.terminated else 8
+        strides = (symbol, *cls.preferred_strides) if symbol < 8 else cls.preferred_strides
+        options = [replace(query, stride=stride) for stride in strides]
+        return next((option for option in options if option.suits(reports)), options[0])
+
+    def suits(self, reports: int) -> bool:
+        """Whether the noise and the cap on work both allow this stride, for so many reports."""
+        quiet = self.cutoff(reports) >= self.least_threshold
+        return quiet and self.inner_width(reports) <= CHOSEN_WIDTH
 
     # Reports.
 
@@ -109,17 +151,38 @@ class HeavyHitters(Query):
         """The prefix lengths to count at."""
         return prefixes.schedule(0, self.searched_bits, self.stride)
 
+    @cached_property
+    def gentle(self) -> Gentle | None:
+        if self.pruning is None or self.privacy is None:
+            return None
+        levels = len(prefixes.schedule(0, self.searched_bits, self.stride))
+        return Gentle(self.privacy, self.stride, levels, len(self.levels) - levels, self.terminated)
+
+    @property
+    def least_threshold(self) -> int:
+        """The lowest that the gentle search takes. The paper's has `Privacy.check_threshold`."""
+        return self.gentle.least_threshold if self.gentle else 1
+
     def cutoff(self, reports: int) -> int:
+        if self.gentle and self.threshold.automatic:
+            room = (CHOSEN_WIDTH >> self.stride) // self.most_paths
+            return max(self.least_threshold, self.gentle.threshold_for_room(reports, room))
         return self.threshold.resolve(reports)
+
+    def make_pruning(self, reports: int) -> Pruning:
+        cutoff, mechanism = self.cutoff(reports), self.mechanism(reports)
+        if self.gentle:
+            return self.gentle.pruning(reports, cutoff)
+        most = mechanism.cap(reports, cutoff) if mechanism else reports // cutoff
+        return Pruning(self.stride, cutoff, cutoff, most, self.terminated)
 
     def most_kept(self, reports: int) -> int:
         """The most heavy prefixes that a level keeps."""
-        cutoff, mechanism = self.cutoff(reports), self.mechanism(reports)
-        return mechanism.cap(reports, cutoff) if mechanism else reports // cutoff
+        return self.make_pruning(reports).most
 
     def most_parents(self, reports: int) -> int:
         """The most prefixes whose descendants a level counts."""
-        return max(1, self.most_kept(reports))
+        return max(1, self.most_kept(reports)) * self.most_paths
 
     def width(self, reports: int) -> int:
         ends = self.searched_bits // self.terminated.SYMBOL_BITS if self.terminated else 0
@@ -137,49 +200,126 @@ class HeavyHitters(Query):
                 f"limit is {MAX_WIDTH:,}: lower the stride or raise the threshold"
             )
 
-    def check_noise(self, reports: int) -> None:
-        if self.privacy:
-            self.privacy.check_threshold(len(self.levels), reports, self.lowest_threshold)
+    def faintest_count(self, reports: int) -> int:
+        """The least count that the paper's search must be able to tell from noise."""
+        return self.cutoff(reports)
 
-    def pruning(self, reports: int) -> Pruning:
-        return Pruning(self.stride, self.cutoff(reports), self.most_kept(reports), self.terminated)
+    def check_noise(self, reports: int) -> None:
+        if self.gentle is None:
+            if self.privacy:
+                self.privacy.check_threshold(len(self.levels), reports, self.faintest_count)
+        elif (cutoff := self.cutoff(reports)) < (least := self.least_threshold):
+            remedy = f"a threshold of {least:,}, with at least as many reports, would do"
+            if fewest := self.threshold.fewest_reports(least):
+                remedy = f"at least {fewest:,} reports would do, or raise the threshold or epsilon"
+            raise InputError(
+                f"noise of up to {self.gentle.final.error:,} is too much for the threshold of "
+                f"{cutoff:,} in {reports:,} reports: {remedy}"
+            )
+
+    def fewest_reports(self, accuracy: Fraction) -> int | None:
+        if self.gentle:
+            accurate = self.gentle.final.error // accuracy + 1
+            return self.threshold.fewest_reports(max(self.least_threshold, accurate))
+        if self.privacy and self.threshold.relative:
+            return self.privacy.fewest_reports(len(self.levels), self.faintest_count, accuracy)
+        return None
 
     def search(self, reports: int, verify_key: bytes) -> Search:
+        steps = self._steps(reports, verify_key)
+        return within_budget(steps, self.gentle.mechanism.queries) if self.gentle else steps
+
+    def _steps(self, reports: int, verify_key: bytes) -> Search:
         # Rule 7: results come from the last level only.
-        leaves, counts = yield from t_heavy_hitters(self.searched_bits, self.pruning(reports))
-        return [
-            self.encoder.hit(leaf.tobytes(), int(count))
-            for leaf, count in zip(leaves, counts, strict=True)
-        ]
+        found = yield from t_heavy_hitters(self.searched_bits, self.make_pruning(reports))
+        hits = yield from self.recover(found, reports, verify_key)
+        if self.gentle is None:
+            return hits
+        noises = map(self.gentle.mechanism.spending, found.spends.tolist())
+        return [replace(hit, error=noise.error) for hit, noise in zip(hits, noises, strict=True)]
+
+    def recover(self, found: Found, reports: int, verify_key: bytes) -> Search:
+        """One row for each of the leaves, in their order, and any steps that it takes."""
+        yield from ()
+        return list(map(self.hit, map(bytes, found.leaves), found.counts.tolist()))
+
+    def hit(self, leaf: bytes, count: int) -> Hit:
+        return self.encoder.hit(leaf, count)
 
     # Sensitivity: a report moves one count by one on each level.
 
     def mechanism(self, reports: int) -> Mechanism | None:
         if self.privacy is None:
             return None
-        return self.privacy.calibrate(len(self.levels), reports, self.lowest_threshold(reports))
+        if self.gentle:
+            return self.gentle.mechanism
+        return self.privacy.calibrate(len(self.levels), reports, self.faintest_count(reports))
+
+    def spends(self) -> list[int]:
+        return self.gentle.spends() if self.gentle else []
+
+    def guarantee(self, reports: int) -> dict[str, Any] | None:
+        if self.gentle is None:
+            return super().guarantee(reports)
+        band = list(self.gentle.band(reports, self.cutoff(reports)))
+        return self.gentle.mechanism.describe() | {"error": self.gentle.final.error, "band": band}
+
+    # What the search will find.
+
+    def plain_counts(self, tally: Counter[str], seed: int) -> PlainCounts:
+        """The votes of clients that hold these strings. `seed` stands for their random choices."""
+        return PlainCounts(self.measure(list(tally))[0], prefixes.as_counts(list(tally.values())))
+
+    def simulate(self, tally: Counter[str], seed: int = 0) -> tuple[list[Hit] | None, Forecast]:
+        """The search's rows and levels, on plain counts. One that opens payloads gives no rows."""
+        reports = tally.total()
+        search, votes = self.search(reports, bytes(32)), self.plain_counts(tally, seed)
+        return simulate(search, votes, self.mechanism(reports), seed=seed)
+
+    def holders_needed(self, reports: int, recall: float = 0.9) -> int:
+        """An estimate of the holders with which a string is found so often.
+
+        That is for a string of the full size that shares no prefix. Any other needs fewer.
+        """
+        pruning, mechanism = self.make_pruning(reports), self.mechanism(reports)
+        if mechanism is None:
+            return pruning.threshold
+        levels = len(prefixes.schedule(0, self.searched_bits, self.stride)) - 1
+        inner, final = (
+            NormalDist(0, 2**0.5 * mechanism.spending(spend).deviation)
+            for spend in (1, pruning.final_spend(levels))
+        )
+
+        def chance(holders: int) -> float:
+            kept = inner.cdf(holders - pruning.cut + 0.5) ** levels
+            return kept * final.cdf(holders - pruning.threshold + 0.5)
+
+        sure = max(pruning.cut, pruning.threshold) + mechanism.error
+        return bisect_left(range(sure), recall, key=chance)
 
     # Cost.
 
     def forecast(self, tally: Counter[str], give_up_at: int | None = None) -> Forecast:
         reports, holders = tally.total(), prefixes.as_counts(list(tally.values()))
         found, searched = simulate(
-            t_heavy_hitters(self.searched_bits, self.pruning(reports)),
+            t_heavy_hitters(self.searched_bits, self.make_pruning(reports)),
             PlainCounts(self.searched_rows(list(tally)), holders),
             self.mechanism(reports),
             give_up_at=give_up_at,
         )
         if found is None:
             return searched
-        walked = len(found[0]) * self.searched_bits if self.terminated else 0
-        return self.complete_forecast(replace(searched, walked=walked), found[1])
+        walked = len(found.leaves) * self.searched_bits if self.terminated else 0
+        return self.complete_forecast(replace(searched, walked=walked), found.counts)
 
     def forecast_random(self, holders: Counts) -> Forecast:
         reports = int(holders.sum())
         bits = min(self.searched_bits, _DISTINCT_BITS // self.stride * self.stride)
         rows = np.random.default_rng(0).integers(256, size=(len(holders), 8), dtype=np.uint8)
-        search = t_heavy_hitters(bits, replace(self.pruning(reports), terminated=None))
-        _, top = simulate(search, PlainCounts(rows, holders))
+        search = t_heavy_hitters(bits, replace(self.make_pruning(reports), terminated=None))
+        # Only the gentle search follows false prefixes as a matter of course.
+        noise = self.gentle.mechanism if self.gentle else None
+        _, top = simulate(search, PlainCounts(rows, holders), noise)
         levels = self.levels[: len(prefixes.schedule(0, self.searched_bits, self.stride))]
         last = top.widths[-1] if top.levels[-1] == bits - 1 else 1 << self.stride
         widths = top.widths + (last,) * (len(levels) - len(top.widths))

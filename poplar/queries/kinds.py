@@ -37,6 +37,8 @@ class _Table(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     long_strings: str | None = None
     stride: int
     padding: str | None = None
+    pruning: str | None = None
+    hash_bits: int | None = None
     epsilon: float | None = None
     delta: float | None = None
     noise: str | None = None

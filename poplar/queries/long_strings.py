@@ -5,6 +5,7 @@ They search for heavy hashes, and then follow a few paths under each to learn it
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 from poplar.queries import hashes, prefixes
 from poplar.queries.cost import Forecast
@@ -17,11 +18,11 @@ from poplar.queries.prefixes import Counts
 class LongStrings(HeavyHitters):
     """The index starts with the string's hash."""
 
-    takes = ()
+    takes: ClassVar[tuple[str, ...]] = ()
 
     @property
     def searched_bits(self) -> int:
-        return hashes.BITS
+        return self.hash_bits or hashes.BITS
 
     @property
     def paths_start(self) -> int:
@@ -33,7 +34,7 @@ class LongStrings(HeavyHitters):
         """How many paths are followed under hashes with these counts."""
 
     def searched_rows(self, distinct: list[str]) -> Rows:
-        return hashes.of_strings(self.encoder, distinct)
+        return hashes.of_strings(self.encoder, distinct)[:, : self.searched_bits // 8]
 
     def lengths(self) -> list[int]:
         below = prefixes.schedule(self.paths_start, self.scheme.bits, self.stride)

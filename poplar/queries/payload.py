@@ -21,7 +21,7 @@ from poplar.queries.encodings import Rows
 from poplar.queries.long_strings import LongStrings
 from poplar.queries.prefixes import Counts
 from poplar.queries.query import MAX_BYTES
-from poplar.queries.search import t_heavy_hitters
+from poplar.queries.search import Found
 from poplar.queries.steps import Count, Open, Search
 
 TAG_BITS = 128
@@ -36,6 +36,7 @@ OPEN_BYTES = 16 << 20
 class Payload(LongStrings):
     long_strings = "payload"
     most_bytes = MAX_BYTES
+    most_paths = FOLLOWED
     explanation = (
         "The prefixes are of each string's hash, and then of a random tag. For each heavy hash, "
         "the aggregators opened the payloads of a few reports."
@@ -62,17 +63,16 @@ class Payload(LongStrings):
         return np.hstack([self.searched_rows(distinct)[order], tags]), payloads[order]
 
     def most_parents(self, reports: int) -> int:
-        return max(1, min(reports, super().most_parents(reports) * FOLLOWED))
+        return max(1, min(reports, super().most_parents(reports)))
 
-    def search(self, reports: int, verify_key: bytes) -> Search:
-        heavy, counts = yield from t_heavy_hitters(hashes.BITS, self.pruning(reports))
-        leaves = yield from _follow(heavy, self.stride, verify_key)
+    def recover(self, found: Found, reports: int, verify_key: bytes) -> Search:
+        leaves = yield from _follow(found.leaves, self.stride, verify_key)
         rows = yield from _open(leaves, self.max_bytes + 1, verify_key)
         return [
             self.encoder.hit(rows[hashed], int(count))
             if hashed in rows
             else hashes.unrecovered(hashed, int(count), "no opened payload matched this hash")
-            for hashed, count in zip((row.tobytes() for row in heavy), counts, strict=True)
+            for hashed, count in zip(map(bytes, found.leaves), found.counts, strict=True)
         ]
 
     def paths(self, heavy: Counts) -> int:

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -24,16 +25,19 @@ from poplar.queries.threshold import Threshold
 
 MAX_BYTES = 4 << 20
 MAX_STRIDE = 8
+# A task's stride is fixed before any batch is known, so it is chosen for one of this size.
+USUAL_BATCH = 1_000_000
 
-_NEWER_SETTINGS = ("padding",)
+_NEWER_SETTINGS = ("padding", "pruning", "hash_bits")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Query(ABC):
     """Everything that defines a computation. A kind refuses the settings that it has no use for.
 
-    `raw_bits` replaces padded hex by strings of exactly that many bits. `padding` is "skip" or
-    None. Release 0.1 lacks it, so it is stored only where it is set.
+    `raw_bits` replaces padded hex by strings of exactly that many bits. Release 0.1 lacks the
+    last three settings, so they are stored only where they are set: `padding` may be "skip",
+    `pruning` may be "gentle", and `hash_bits` shortens the hash that stands for a long string.
     """
 
     # The two names by which a stored query, and a result, tell their kind.
@@ -55,6 +59,8 @@ class Query(ABC):
     stride: int = 1
     raw_bits: int | None = None
     padding: str | None = None
+    pruning: str | None = None
+    hash_bits: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("the encoding", self.encoding, tuple(ENCODINGS))
@@ -65,8 +71,11 @@ class Query(ABC):
                 raise InputError(f"this kind of query has no use for the setting {name!r}")
 
     @classmethod
-    def new(cls, **settings: Any) -> Self:
-        """The query for a new task or a one-machine run, with every newer setting that helps."""
+    def new(cls, *, reports: int = USUAL_BATCH, **settings: Any) -> Self:
+        """The query for a new task or a one-machine run, with every newer setting that helps.
+
+        If no stride is given, one may be chosen that suits so many `reports`.
+        """
         return cls(**settings)
 
     # Reports.
@@ -143,11 +152,23 @@ class Query(ABC):
         """A fresh supply of one aggregator's noise, which the caller closes."""
         if (mechanism := self.mechanism(reports)) is None:
             return None
-        return Noise(mechanism, len(self.candidates or ()) or 1 << self.stride)
+        return Noise(mechanism, len(self.candidates or ()) or 1 << self.stride, self.spends())
 
-    def lowest_threshold(self, reports: int) -> int:
-        """The least count that the search must be able to tell from noise."""
-        return self.cutoff(reports) or 1
+    def spends(self) -> list[int]:
+        """The units of the privacy budget that a count may spend, if not one."""
+        return []
+
+    def guarantee(self, reports: int) -> dict[str, Any] | None:
+        """The guarantee and the bounds on the error, as a result carries them."""
+        mechanism = self.mechanism(reports)
+        return mechanism.describe(self.cutoff(reports)) if mechanism else None
+
+    def fewest_reports(self, accuracy: Fraction) -> int | None:
+        """The batch size from which the search works, and errs by under that share of the cutoff.
+
+        None without noise, or where there is no threshold that grows with the batch.
+        """
+        return None
 
     # Cost.
 

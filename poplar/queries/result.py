@@ -35,6 +35,7 @@ class _Row(Struct):
     value: _Text
     count: int
     problem: _Text | None = None
+    error: _Natural | None = None
 
 
 class _Guarantee(TypedDict):
@@ -80,7 +81,8 @@ class Result:
     """The strings that were found, by falling count and then by value, and how the run went.
 
     `counts` maps each string to its count. `hits` has the same rows, each with a `problem` if its
-    value is only a stand-in. Under differential privacy, `guarantee` has the error bound.
+    value is only a stand-in. Under differential privacy, `guarantee` has the error bound, and a
+    row may have a smaller `error` of its own.
 
     A collected result names its `task`, its `batch`, and when that `closed`, in RFC 3339.
     `reports` includes the `rejected` ones. The leader also acknowledged the `dropped` ones, which
@@ -127,18 +129,17 @@ class Result:
     ) -> Self:
         """The threshold and the noise follow from `basis` reports: by default, the outcome's."""
         basis = outcome.reports if basis is None else basis
-        threshold, mechanism = query.cutoff(basis), query.mechanism(basis)
         return cls(
             hits=sorted(_distinct(outcome.hits), key=lambda hit: (-hit.count, hit.value)),
             reports=outcome.reports,
             rejected=outcome.rejected,
-            threshold=threshold,
+            threshold=query.cutoff(basis),
             bits=query.scheme.bits,
             backend=backend(),
             evaluations=outcome.evaluations,
             seconds={"shard": 0.0, "aggregate": 0.0, **seconds},
             long_strings=query.long_strings,
-            guarantee=mechanism.describe(threshold) if mechanism else None,
+            guarantee=query.guarantee(basis),
             levels=outcome.levels,
         )
 
@@ -148,6 +149,7 @@ class Result:
             "results": [
                 {"value": hit.value, "count": hit.count}
                 | ({"problem": hit.problem} if hit.problem else {})
+                | ({} if hit.error is None else {"error": hit.error})
                 for hit in self.hits
             ],
             **{name: getattr(self, name) for name in _PLAIN},
@@ -164,7 +166,7 @@ class Result:
             data, _Document, lambda cause: DecodeError(f"the result is malformed: {cause}")
         )
         return cls(
-            hits=[Hit(row.value, row.count, row.problem) for row in document.results],
+            hits=[Hit(row.value, row.count, row.problem, row.error) for row in document.results],
             seconds=document.seconds,
             guarantee=None if document.privacy is None else dict(document.privacy),
             levels=document.levels,

@@ -6,66 +6,103 @@ one child and subtracts; we count both, as a report is verified over all that is
 
 Our own addition is to skip the padding. A heavy prefix that shows the end of its string has only
 one leaf that an honest client can hold. It is set aside, and that leaf joins the last level.
+Under noise, `gentle.py` gives this search lower cuts, and a final count with less noise.
 """
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from poplar.privacy.noise import Spends
 from poplar.queries import prefixes
 from poplar.queries.encodings import Rows, Terminated
 from poplar.queries.prefixes import Counts
 from poplar.queries.steps import Count
 
 
+class Found(NamedTuple):
+    """The heavy leaves, their counts, and the units of the privacy budget that each count spent."""
+
+    leaves: Rows
+    counts: Counts
+    spends: Spends
+
+
 @dataclass(frozen=True)
 class Pruning:
-    """Count every `stride` bits, and keep the `most` heaviest prefixes that reach the threshold.
+    """Count every `stride` bits, and keep the `most` heaviest prefixes that reach the `cut`.
 
-    Only noise can lift more than `most` over it. The bound limits the work that a liar can cause.
-    With `terminated`, the encoding of the strings, the padding is skipped.
+    On the last level they must reach the `threshold`. Only noise can lift more than `most` so high,
+    and the bound limits the work that a liar can cause. With `terminated`, the encoding of the
+    strings, the padding is skipped.
+
+    With `units`, the search is the gentle one. A leaf's count spends what its path has left of that
+    budget, and candidates that start no string are left out.
     """
 
     stride: int
     threshold: int
+    cut: int
     most: int
     terminated: Terminated | None = None
+    units: int | None = None
 
-    def keep(self, counts: Counts) -> NDArray[np.intp]:
+    def candidates(self, heavy: Rows, length: int, new_length: int, bits: int) -> Rows:
+        if not len(heavy):
+            return prefixes.pad(heavy, (new_length + 7) // 8)
+        children = prefixes.extend(heavy, length, new_length)
+        if self.units and self.terminated:
+            return children[self.terminated.possible(children, length, new_length, bits)]
+        return children
+
+    def keep(self, counts: Counts, least: int) -> NDArray[np.intp]:
         """Where the heavy prefixes stand among a level's candidates, in order."""
-        kept = np.flatnonzero(counts >= self.threshold)
+        kept = np.flatnonzero(counts >= least)
         if len(kept) > self.most:
             kept = np.sort(kept[np.argsort(-counts[kept], kind="stable")[: self.most]])
         return kept
 
+    def final_spend(self, counted: int) -> int:
+        """What a leaf's count spends, if its path was counted on so many levels before."""
+        return spendable(self.units - counted) if self.units else 1
 
-def t_heavy_hitters(
-    bits: int, pruning: Pruning
-) -> Generator[Count, list[Any], tuple[Rows, Counts]]:
-    """Find the heavy prefixes of `bits` bits, and their counts."""
+
+def spendable(units: int) -> int:
+    """Rounded down to three binary digits, so that noise is drawn ahead for few scales."""
+    dropped = max(0, units.bit_length() - 3)
+    return units >> dropped << dropped
+
+
+def t_heavy_hitters(bits: int, pruning: Pruning) -> Generator[Count, list[Any], Found]:
+    """Find the heavy prefixes of `bits` bits."""
     heavy, length, size = prefixes.root(), 0, (bits + 7) // 8
-    # Liars can end other prefixes on every level, so a limit on these would let them push honest
-    # strings out. `most` on each level bounds them.
-    set_aside: list[Rows] = []
-    for new_length in prefixes.schedule(0, bits, pruning.stride)[:-1]:
-        candidates = prefixes.extend(heavy, length, new_length)
+    # The last level's candidates, by the number of levels that counted their paths. Liars can end
+    # other prefixes on every level, so a limit on all these would let them push honest strings out.
+    waiting: list[tuple[int, Rows]] = []
+    *inner, _ = prefixes.schedule(0, bits, pruning.stride)
+    for counted, new_length in enumerate(inner, 1):
+        candidates = pruning.candidates(heavy, length, new_length, bits)
+        if not len(candidates):
+            break
         counts = prefixes.as_counts((yield prefixes.count(candidates, new_length)))
-        heavy = candidates[pruning.keep(counts)]
+        heavy = candidates[pruning.keep(counts, pruning.cut)]
         if pruning.terminated:
             ended = pruning.terminated.ended(heavy, length, new_length)
-            set_aside.append(prefixes.pad(heavy[ended], size))
+            waiting.append((counted, prefixes.pad(heavy[ended], size)))
             heavy = heavy[~ended]
         length = new_length
-        if not len(heavy):
-            break
-    followed = prefixes.extend(heavy, length, bits) if len(heavy) else prefixes.pad(heavy, size)
-    leaves = np.vstack([followed, *set_aside])
+    else:
+        waiting.append((len(inner), pruning.candidates(heavy, length, bits, bits)))
+
+    leaves = np.vstack([np.zeros((0, size), np.uint8), *(rows for _, rows in waiting)])
+    spends = prefixes.as_counts([pruning.final_spend(n) for n, rows in waiting for _ in rows])
     if not len(leaves):
-        return leaves, prefixes.as_counts([])
-    leaves = leaves[np.argsort(prefixes.keys(leaves))]
-    counts = prefixes.as_counts((yield prefixes.count(leaves, bits)))
-    kept = pruning.keep(counts)
-    return leaves[kept], counts[kept]
+        return Found(leaves, prefixes.as_counts([]), spends)
+    order = np.argsort(prefixes.keys(leaves))
+    leaves, spends = leaves[order], spends[order]
+    counts = prefixes.as_counts((yield prefixes.count(leaves, bits, spends)))
+    kept = pruning.keep(counts, pruning.threshold)
+    return Found(leaves[kept], counts[kept], spends[kept])

@@ -60,7 +60,9 @@ def simulate(
                 break
             answer = votes.count(step.param)
             if mechanism:
-                noise = generator.normal(0, mechanism.deviation, (2, len(answer)))
+                spends, places = np.unique(step.spends, return_inverse=True)
+                deviations = np.array([mechanism.spending(n).deviation for n in spends.tolist()])
+                noise = generator.normal(0, deviations[places], (2, len(answer)))
                 answer += np.rint(noise).astype(np.int64).sum(axis=0)
     except StopIteration as end:
         found = end.value

@@ -28,11 +28,15 @@ class Open:
 
 @dataclass(frozen=True)
 class Hit:
-    """One row of a result. With a `problem`, `value` is an escaped stand-in for the string."""
+    """One row of a result. With a `problem`, `value` is an escaped stand-in for the string.
+
+    `error` bounds the noise in this count, where rows differ in that.
+    """
 
     value: str
     count: int
     problem: str | None = None
+    error: int | None = None
 
 
 # Each aggregator runs its own copy, and runs it again from the journal after a restart, so a search

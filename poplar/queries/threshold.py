@@ -15,11 +15,12 @@ _FORM = re.compile(
     re.ASCII,
 )
 _FORMS = "a count (50), a percentage (0.1%) or a fraction (0.001)"
+_AUTO = "auto"
 
 
 @dataclass(frozen=True)
 class Threshold:
-    """A count of clients, or a share of the batch. Make one with `parse`."""
+    """A count of clients, a share of the batch, or "auto". Make one with `parse`."""
 
     amount: Fraction
     relative: bool
@@ -31,7 +32,9 @@ class Threshold:
         A float is read as the decimal that it prints as: the double nearest to 0.07 is a little
         more than 0.07, and would ask for 8 clients out of 100.
         """
-        threshold = cls._read(str(given).strip())
+        if (text := str(given).strip()) == _AUTO:
+            return cls(Fraction(0), relative=False)
+        threshold = cls._read(text)
         if not _FORM.fullmatch(str(threshold)):  # A task's files could not be read back.
             raise InputError("the threshold takes more than 40 digits to write out")
         return threshold
@@ -39,7 +42,7 @@ class Threshold:
     @classmethod
     def _read(cls, text: str) -> Self:
         if not (match := _FORM.fullmatch(text)):
-            raise InputError(f"the threshold must be {_FORMS}, not {text[:40]!r}")
+            raise InputError(f"the threshold must be {_FORMS}, or {_AUTO}, not {text[:40]!r}")
         amount = Fraction(match["number"])
         if amount <= 0:
             raise InputError(f"the threshold must be more than zero, not {text}")
@@ -56,6 +59,15 @@ class Threshold:
             )
         return cls(amount, relative=False)
 
+    @property
+    def automatic(self) -> bool:
+        """Whether the query is to take the lowest threshold that it can."""
+        return not self.amount
+
+    def fewest_reports(self, count: int) -> int | None:
+        """The smallest batch in which a share comes to `count` clients. None for any other form."""
+        return (count - 1) // self.amount + 1 if self.relative else None
+
     def resolve(self, reports: int) -> int:
         """The fewest clients that make a string heavy in a batch of this size."""
         return max(1, math.ceil(self.amount * reports if self.relative else self.amount))
@@ -63,7 +75,7 @@ class Threshold:
     def __str__(self) -> str:
         """The one text for this threshold, which `parse` reads back."""
         if not self.relative:
-            return str(self.amount)
+            return _AUTO if self.automatic else str(self.amount)
         for places in range(41):
             scaled = self.amount * 100 * 10**places
             if scaled.denominator == 1:
