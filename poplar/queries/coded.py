@@ -79,7 +79,7 @@ class Coded(LongStrings):
         except InputError as error:
             raise InputError(
                 f"the coded scheme counts symbols at 1/{POSITIONS} of the threshold, "
-                f"and {'so' if self.gentle else 'there'} {error}"
+                f"and there {error}"
             ) from None
 
     def recover(self, found: Found, reports: int, verify_key: bytes) -> Search:

@@ -7,6 +7,7 @@ Both aggregators must prune alike, so all of this is exact arithmetic. A change 
 new search, and needs a new value of the setting `pruning`.
 """
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -72,9 +73,13 @@ class Gentle:
         """Noise alone lifts no final count this high."""
         return max(self.floor, self.final.error + 1)
 
-    def threshold_for_room(self, reports: int, room: int) -> int:
-        """The lowest threshold at which no level keeps more than `room` prefixes."""
-        return -(-reports // ((room - _SPARE_ROOM) // 2))
+    def lowest_threshold(self, reports: int, least: int, room: int) -> int:
+        """The lowest, from `least` up, at which no level keeps more than `room` prefixes."""
+
+        def fits(threshold: int) -> bool:
+            return self.pruning(reports, threshold).most <= room
+
+        return least if fits(least) else bisect_left(range(reports), True, lo=least, key=fits)
 
     def pruning(self, reports: int, threshold: int) -> Pruning:
         # A string that is sure to pass the final count is then sure to get there.

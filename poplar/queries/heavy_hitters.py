@@ -166,7 +166,7 @@ class HeavyHitters(Query):
     def cutoff(self, reports: int) -> int:
         if self.gentle and self.threshold.automatic:
             room = (CHOSEN_WIDTH >> self.stride) // self.most_paths
-            return max(self.least_threshold, self.gentle.threshold_for_room(reports, room))
+            return self.gentle.lowest_threshold(reports, self.least_threshold, room)
         return self.threshold.resolve(reports)
 
     def make_pruning(self, reports: int) -> Pruning:
@@ -201,20 +201,20 @@ class HeavyHitters(Query):
             )
 
     def faintest_count(self, reports: int) -> int:
-        """The least count that the paper's search must be able to tell from noise."""
+        """The least count that the search must be able to tell from noise."""
         return self.cutoff(reports)
 
     def check_noise(self, reports: int) -> None:
         if self.gentle is None:
             if self.privacy:
                 self.privacy.check_threshold(len(self.levels), reports, self.faintest_count)
-        elif (cutoff := self.cutoff(reports)) < (least := self.least_threshold):
+        elif self.cutoff(reports) < (least := self.least_threshold):
             remedy = f"a threshold of {least:,}, with at least as many reports, would do"
             if fewest := self.threshold.fewest_reports(least):
                 remedy = f"at least {fewest:,} reports would do, or raise the threshold or epsilon"
             raise InputError(
-                f"noise of up to {self.gentle.final.error:,} is too much for the threshold of "
-                f"{cutoff:,} in {reports:,} reports: {remedy}"
+                f"noise of up to {least // self.most_paths - 1:,} could alone reach the threshold "
+                f"of {self.faintest_count(reports):,} in {reports:,} reports: {remedy}"
             )
 
     def fewest_reports(self, accuracy: Fraction) -> int | None:

@@ -4,7 +4,10 @@ import pytest
 
 import poplar
 from poplar.errors import InputError
+from poplar.local.run import prepare, run
 from poplar.privacy.calibration import Privacy
+from poplar.queries.kinds import new_query
+from poplar.queries.threshold import Threshold
 
 
 def strings(counts):
@@ -12,7 +15,8 @@ def strings(counts):
 
 
 def test_a_run_on_100_000_reports_finds_all_above_the_band_and_none_below():
-    low, high = Privacy(1.0, 1e-9).calibrate(24).band(2000)
+    settings = {"encoding": "hex", "max_bytes": 2, "privacy": Privacy(1.0, 1e-9)}
+    low, high = new_query(threshold=Threshold.parse("2%"), **settings).guarantee(100_000)["band"]
     counts = [30_000, 8000, *[high] * 8, *[low - 1] * 8, *[2000] * 4, *[300] * 40]
     truth = strings(counts + [1] * (100_000 - sum(counts)))
     assert truth.total() == 100_000
@@ -29,9 +33,10 @@ def test_a_run_on_100_000_reports_finds_all_above_the_band_and_none_below():
 @pytest.mark.parametrize(("noise", "stride"), [("gaussian", 4), ("laplace", 8)])
 def test_a_stride_composes_over_the_counted_levels_only(noise, stride):
     truth = strings([1500, 400, 100])
-    result = poplar.heavy_hitters(
-        truth.elements(), "50%", encoding="hex", epsilon=2, delta=1e-9, noise=noise, stride=stride
-    )
+    settings = {"encoding": "hex", "privacy": Privacy(2, 1e-9, noise), "stride": stride}
+    # A new task keeps the paper's search under Laplace noise.
+    job = prepare(truth.elements(), threshold="50%", compatible=noise == "gaussian", **settings)
+    result = run(job)
     expected = Privacy(2, 1e-9, noise).calibrate(24 // stride, 2000, 1000)
     assert len(result.levels) == 24 // stride
     assert result.guarantee == expected.describe(1000)

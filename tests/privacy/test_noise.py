@@ -51,6 +51,27 @@ def test_draws_are_discrete_gaussians_and_not_rounded_continuous_ones():
     assert not follows(rounded, expected)
 
 
+def test_each_count_gets_the_noise_and_the_limits_of_its_own_spend():
+    spends = np.tile([1, 16], 4000)
+    with closing(Noise(GAUSSIAN, spends=[16])) as noise:
+        values, (errors, total) = np.array(noise.draw(spends)), noise.limits(spends)
+    assert follows(values[0::2], masses("gaussian", GAUSSIAN.scale))
+    assert follows(values[1::2], masses("gaussian", GAUSSIAN.scale / 4))
+    assert errors[:2] == [GAUSSIAN.error, pytest.approx(GAUSSIAN.error / 4, abs=1)]
+    assert total == pytest.approx(GAUSSIAN.slack(4000 + 4000 // 16), rel=0.001)
+
+
+@pytest.mark.parametrize(("mechanism", "spend"), [(GAUSSIAN, 257), (GAUSSIAN, 0), (LAPLACE, 2)])
+def test_a_spend_that_the_accounting_does_not_cover_draws_nothing(mechanism, spend):
+    with pytest.raises(PoplarError, match="cannot spend"):
+        Noise(mechanism, spends=[spend])
+
+
+def test_opendp_checks_the_scale_of_a_larger_spend():
+    with pytest.raises(PoplarError, match="does not confirm"):
+        noise_module.measurement(replace(GAUSSIAN.spending(16), spend=15))
+
+
 def test_two_supplies_are_unrelated():
     assert unrelated(draw(GAUSSIAN, 2000), draw(GAUSSIAN, 2000))
 
