@@ -94,10 +94,12 @@ class HeavyHitters(Query):
     @classmethod
     def new(cls, *, reports: int = USUAL_BATCH, **settings: Any) -> Self:
         privacy, encoding = settings.get("privacy"), settings.get("encoding", cls.encoding)
+        noise = privacy.noise if privacy else None
         helpful: dict[str, Any] = {
             "padding": "skip" if encoding in tuple(TERMINATED) else None,
-            "pruning": "gentle" if privacy and privacy.noise == "gaussian" else None,
-            "hash_bits": SHORT_HASH_BITS,
+            "pruning": "gentle" if noise == "gaussian" else None,
+            # Laplace noise is there to reproduce the paper.
+            "hash_bits": None if noise == "laplace" else SHORT_HASH_BITS,
         }
         query = cls(**{name: helpful[name] for name in cls.takes} | settings)
         if query.gentle is None or "stride" in settings:

@@ -1,3 +1,4 @@
+import hashlib
 from collections import Counter
 from dataclasses import replace
 
@@ -65,6 +66,34 @@ def test_the_figures_that_both_aggregators_must_share_do_not_move():
     scales = [float(query.mechanism(1).spending(n).scale) for n in (1, 8, 64)]
     assert scales == [47.6, 16.9, 5.95]
     assert gentle(long_strings="coded", max_bytes=1023).cutoff(10**6) == 14_672
+
+
+@pytest.mark.parametrize(
+    ("settings", "digest"),
+    [
+        ({}, "3054d6593f2e88eb"),
+        ({"encoding": "domain"}, "401e1df51d2e2044"),
+        ({"long_strings": "coded"}, "4d86112343717bc7"),
+        ({"threshold": 300, "privacy": None}, "90f341875ad71207"),
+    ],
+    ids=str,
+)
+def test_a_stored_task_keeps_its_fingerprint_and_its_steps(settings, digest):
+    """The two aggregators upgrade at different times, and must still derive the same steps."""
+    query = gentle(max_bytes=5, **settings)
+    votes = query.plain_counts(Counter({"": 9000, "ab": 9000, "abcde": 9000}), 0)
+    search, answer, seen = (
+        query.search(27_000, bytes(32)),
+        None,
+        hashlib.sha256(query.fingerprint()),
+    )
+    with pytest.raises(StopIteration):
+        while True:
+            step = search.send(answer)
+            seen.update(step.param.encode() + str(step.spends.tolist()).encode())
+            # In place of noise: a few prefixes that nobody holds pass the cut.
+            answer = votes.count(step.param) + np.arange(len(step.spends)) * 37 % 100
+    assert seen.hexdigest()[:16] == digest
 
 
 @pytest.mark.parametrize("settings", [{}, {"stride": 8}, {"long_strings": "coded"}], ids=str)

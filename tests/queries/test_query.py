@@ -4,8 +4,9 @@ from dataclasses import replace
 import pytest
 
 from poplar import DecodeError, InputError, Result
+from poplar.cli.plan import plan
 from poplar.privacy.calibration import Privacy
-from poplar.queries.kinds import make_query, read_query
+from poplar.queries.kinds import KINDS, make_query, read_query
 from poplar.queries.steps import Hit, LevelSummary, Outcome
 from tests.queries.runs import over
 
@@ -31,6 +32,12 @@ QUERIES = [
 @pytest.mark.parametrize("query", QUERIES)
 def test_a_query_reads_back_from_its_table(query):
     assert read_query(json.loads(json.dumps(query.to_dict()))) == query
+
+
+def test_the_command_line_offers_every_scheme():
+    """It lists them itself, so that its help need not load NumPy."""
+    (flag,) = (param for param in plan.params if "--long-strings" in param.opts)
+    assert {None, *flag.type.choices} == {kind.long_strings for kind in KINDS}
 
 
 def test_every_setting_changes_the_fingerprint():
