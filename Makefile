@@ -10,7 +10,7 @@ C_FILES = $(shell find csrc bench tests -name '*.[ch]' -not -path '*/target/*')
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wvla -Wundef -Werror
 PYTEST = -m pytest -q -n 2 --dist loadfile $(PYTEST_FLAGS)
 
-.PHONY: demo test coverage simulate lint format bench interop clean
+.PHONY: demo test coverage simulate mutate lint format bench interop clean
 
 demo: $(VENV)/.base
 	$(BIN)/poplar demo
@@ -27,6 +27,9 @@ coverage: $(VENV)/.coverage
 
 simulate: $(VENV)/.test
 	$(BIN)/python -m tests.simulation --runs 10000 --processes 2
+
+mutate: $(VENV)/.test
+	$(BIN)/python -m pytest -v -n 2 tests/mutation/check_breakages.py $(PYTEST_FLAGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check
