@@ -93,7 +93,7 @@ class TwoServers(Deployment):
 
         with ExitStack() as stack:
             stores = [
-                stack.enter_context(closing(Store(server.data, task, agg_id)))
+                stack.enter_context(closing(Store(server.store, task, agg_id)))
                 for agg_id, server in enumerate(self.servers)
             ]
             pool = stack.enter_context(ThreadPoolExecutor(2))

@@ -44,6 +44,13 @@ def group(name: str, build: Callable[..., object], **options: tuple[str, Any]) -
     return decorate
 
 
+def duration(text: str) -> int:
+    """An option's type: seconds, from a number and its unit."""
+    if not (match := re.fullmatch(r"([0-9]{1,9}) ?([smhd])", text.strip().lower())):
+        raise ValueError(f"'{text}' is not a time such as 30s, 15m, 1h or 7d")
+    return int(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86_400}[match[2]]
+
+
 def _size(text: str) -> int:
     match = re.fullmatch(r"(\d{1,18}(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", text.strip().lower())
     if not match:

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     pass
 
 
+_FILE_OR_FOLDER = click.Path(readable=False, path_type=Path)
+
+
 def _address(text: str) -> tuple[str, int]:
     match = re.fullmatch(r"(?:\[([^\s\]]+)\]|([^\s:\[\]]+)):([0-9]{1,5})", text)
     if not match or not 0 < int(match[3]) < 65536:
@@ -22,13 +25,13 @@ def _address(text: str) -> tuple[str, int]:
 
 
 @click.command()
-@click.argument("config", type=options.PATH)
+@click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=_FILE_OR_FOLDER)
 @click.option(
     "--data",
     type=options.FOLDER,
     required=True,
     metavar="PATH",
-    help="The folder for this server's key, reports and journal.",
+    help="The folder for this server's keys, and each task's reports and journal.",
 )
 @click.option(
     "--listen",
@@ -50,10 +53,17 @@ def _address(text: str) -> tuple[str, int]:
     metavar="N",
     help="The most workers, each with --threads CPUs.  [default: as many as the cluster holds]",
 )
+@click.option(
+    "--rotate-keys",
+    type=options.duration,
+    metavar="TIME",
+    default="7d",
+    help="How long each HPKE key is published.  [default: 7d]",
+)
 @options.threads_option
 @options.memory_option
 def serve(
-    config: Path,
+    paths: tuple[Path, ...],
     data: Path,
     listen: tuple[str, int] | None,
     tls_cert: Path | None,
@@ -61,36 +71,38 @@ def serve(
     behind_proxy: bool,
     ray: str | None,
     ray_workers: int | None,
+    rotate_keys: int,
     threads: int,
     memory: int | None,
 ) -> None:
     """Run one aggregator, until SIGTERM or Ctrl-C.
 
-    CONFIG is a task's leader.toml or helper.toml.
+    Each FILE is a task's leader.toml or helper.toml, or a folder of such files. SIGHUP reads them
+    and the certificate again.
     """
     if (tls_cert is None) != (tls_key is None):
         raise click.UsageError("--tls-cert and --tls-key go together")
     if ray is None and ray_workers is not None:
         raise click.UsageError("--ray-workers needs --ray")
+    if not rotate_keys:
+        raise click.UsageError("--rotate-keys must be at least 1s")
     if ray is not None:
         require("cluster", "poplar serve --ray")
     require("net", "poplar serve")
     from poplar.server.serve import serve
-    from poplar.task.files import load_aggregator
+    from poplar.server.settings import Settings
 
-    aggregator = load_aggregator(config)
-    if aggregator.task.query.privacy is not None:
-        require("dp", "serving a task with differential privacy")
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("poplar").setLevel(logging.INFO)
+    tls = (tls_cert, tls_key) if tls_cert and tls_key else None
     serve(
-        aggregator,
+        lambda: Settings.read(paths, tls),
         data,
         listen=listen,
-        tls=(tls_cert, tls_key) if tls_cert and tls_key else None,
         behind_proxy=behind_proxy,
         threads=threads,
         memory=memory,
         ray=ray,
         ray_workers=ray_workers,
+        key_lifetime=rotate_keys,
     )

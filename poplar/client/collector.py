@@ -102,7 +102,7 @@ class Collector:
         waiting: Callable[[UnavailableError], None] | None = None,
     ) -> None:
         self._task = config.task
-        self._leader = Endpoint("leader", config.task.leader, config.task.ca, config.token)
+        self._leader = Endpoint("leader", config.task.leader, config.task.ca_for(0), config.token)
         self._timeout = timeout
         self._waiting = waiting
 

@@ -30,6 +30,8 @@ _LEADER_KEY_LIFETIME, _HELPER_KEY_LIFETIME = 600, 60
 # One new key in 256 has the old one's ID, and then the leader merely fails to decrypt.
 _STALE = (ReportError.OUTDATED_CONFIG, ReportError.HPKE_DECRYPT_ERROR)
 _HINTS = {
+    ReportError.REPORT_DROPPED: "its window has closed; if it is new, this machine's clock is slow",
+    ReportError.TASK_EXPIRED: "the task is retired",
     ReportError.REPORT_TOO_EARLY: "this machine's clock is ahead of the leader's",
     ReportError.OUTDATED_CONFIG: "the leader does not hold the key that was used",
     ReportError.HPKE_DECRYPT_ERROR: "the leader has another key or another task",
@@ -55,10 +57,14 @@ class Sender:
         self.timeout = timeout
         self.chunk = max(1, min(1024, _BODY_SIZE // task.report_size))  # reports made at a time
         self._per_request = self.chunk  # fewer, once a proxy has refused that many
-        self._uploads = Endpoint("leader", task.leader, task.ca, token)
+        self._uploads = Endpoint("leader", task.leader, task.ca_for(0), token)
         leader, helper = keys or (None, None)
-        self._leader_key = KeyCache(Endpoint("leader", task.leader, task.ca), timeout, leader)
-        self._helper_key = KeyCache(Endpoint("helper", task.helper, task.ca), timeout, helper)
+        self._leader_key = KeyCache(
+            Endpoint("leader", task.leader, task.ca_for(0)), timeout, leader
+        )
+        self._helper_key = KeyCache(
+            Endpoint("helper", task.helper, task.ca_for(1)), timeout, helper
+        )
 
     def keys(self) -> Keys:
         """The leader's and the helper's keys."""

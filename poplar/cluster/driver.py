@@ -9,8 +9,7 @@ from ray.exceptions import AuthenticationError, RayError
 
 from poplar.cluster.child import ClusterError, Parent
 from poplar.cluster.parts import Parts, failure, log
-from poplar.task.hpke import KeyPair
-from poplar.task.opening import Opened, open_forward
+from poplar.task.opening import Keys, Opened, open_forward
 from poplar.task.task import Task
 
 # No CPU is reserved, as a collection holds them all and uploads must not wait for it.
@@ -39,9 +38,9 @@ class _Driver:
         if batch:
             self.ask = Parts(self._parent.report, *batch).ask
 
-    def decrypt(self, task: Task, key: KeyPair, bodies: list[bytes]) -> Opened:
+    def decrypt(self, task: Task, keys: Keys, bodies: list[bytes]) -> Opened:
         try:
-            parts = ray.get([_open_forward.remote(task, key, body) for body in bodies])
+            parts = ray.get([_open_forward.remote(task, keys, body) for body in bodies])
         except RayError as error:
             raise failure(error) from None
         return [report for part in parts for report in part]

@@ -17,9 +17,8 @@ from poplar.engine.batch import Batch
 from poplar.errors import InputError
 from poplar.store.source import ReportSource
 from poplar.task import dap
-from poplar.task.hpke import KeyPair
-from poplar.task.opening import MAX_REPORTS, Opened, open_forward
-from poplar.task.task import AggregatorConfig
+from poplar.task.opening import MAX_REPORTS, Keys, Opened, open_forward
+from poplar.task.task import AggregatorConfig, Task
 
 log = logging.getLogger("poplar")
 
@@ -80,25 +79,15 @@ class ClusterWorkers:
     each worker's, and `workers` is the most that a batch uses.
     """
 
-    def __init__(
-        self,
-        config: AggregatorConfig,
-        scratch: Path,
-        threads: int,
-        memory: int | None,
-        address: str,
-        workers: int | None,
-    ) -> None:
-        task, local = config.task, address == LOCAL
-        self._task, self._address, self._workers = task, address, workers
-        identity = task.scheme, config.agg_id, config.verify_key, task.ctx
-        self._setup = Setup(*identity, threads, memory, scratch if local else None)
-        self._lock = threading.Lock()
+    def __init__(self, threads: int, memory: int | None, address: str, workers: int | None) -> None:
+        self._threads, self._memory = threads, memory
+        self._address, self._workers = address, workers
+        self._lock, self._opening = threading.Lock(), threading.Lock()
         self._closed = False
         self._private: PrivateMachine | None = None
         self._opener: _Driver | None = None
         self._resting_until = 0.0
-        if local:
+        if address == LOCAL:
             self._private_head()
             return
         try:
@@ -112,7 +101,7 @@ class ClusterWorkers:
             self._private.close()
             self._private = None
         if not self._private:
-            self._private = PrivateMachine(self._workers and self._workers * self._setup.threads)
+            self._private = PrivateMachine(self._workers and self._workers * self._threads)
         return self._private
 
     def _driver(self, *batch: object) -> _Driver:
@@ -124,29 +113,32 @@ class ClusterWorkers:
             head = self._private_head()
             return _Driver(head.address, head.environment, *batch)
 
-    def open(self, key: KeyPair, body: bytes) -> Opened:
+    def open(self, task: Task, keys: Keys, body: bytes) -> Opened:
         """Reports never wait for a cluster: without it, they are decrypted here."""
         shares = dap.decode_shares(body, MAX_REPORTS)
         calls = len(shares) // _REPORTS_PER_CALL
-        if calls > 1 and time.monotonic() >= self._resting_until:
+        # One task at a time decrypts on the cluster.
+        if calls > 1 and time.monotonic() >= self._resting_until and self._opening.acquire(False):
             bounds = [len(shares) * i // calls for i in range(calls + 1)]
             bodies = [
                 b"".join(share.encode() for share in shares[start:stop])
                 for start, stop in pairwise(bounds)
             ]
             try:
-                return self._decrypt(key, bodies)
+                return self._decrypt(task, keys, bodies)
             except (ClusterError, TimeoutError) as error:
                 log.warning("decrypting without the Ray cluster: %s", error)
                 self._resting_until = time.monotonic() + _REST
                 self._close_opener()
-        return open_forward(self._task, key, body)
+            finally:
+                self._opening.release()
+        return open_forward(task, keys, body)
 
-    def _decrypt(self, key: KeyPair, bodies: list[bytes]) -> Opened:
+    def _decrypt(self, task: Task, keys: Keys, bodies: list[bytes]) -> Opened:
         if not (driver := self._opener):
             driver = self._opener = self._driver()
             log.info("decrypting a backlog on the Ray cluster")
-        opened: Opened = driver.call("decrypt", self._task, key, bodies, timeout=_DECRYPT)
+        opened: Opened = driver.call("decrypt", task, keys, bodies, timeout=_DECRYPT)
         return opened
 
     def _close_opener(self) -> None:
@@ -154,9 +146,17 @@ class ClusterWorkers:
         if driver:
             driver.close()
 
-    def batch(self, source: ReportSource, cancelled: threading.Event) -> Batch:
-        driver = self._driver(self._setup, source, self._workers)
-        return ClusterBatch(self._setup.scheme, len(source), driver)
+    def batch(
+        self,
+        config: AggregatorConfig,
+        scratch: Path,
+        source: ReportSource,
+        cancelled: threading.Event,
+    ) -> Batch:
+        task, folder = config.task, scratch if self._address == LOCAL else None
+        identity = task.scheme, config.agg_id, config.verify_key, task.ctx
+        setup = Setup(*identity, self._threads, self._memory, folder)
+        return ClusterBatch(task.scheme, len(source), self._driver(setup, source, self._workers))
 
     def close(self) -> None:
         with self._lock:

@@ -44,11 +44,15 @@ _STEPS = (*range(10, 20), *range(20, 50, 2), *range(50, 100, 5))
 
 @dataclass(frozen=True)
 class Privacy:
-    """An (epsilon, delta) guarantee for one whole collection, and the kind of noise behind it."""
+    """An (epsilon, delta) guarantee for one whole collection, and the kind of noise behind it.
+
+    A batch that joins several `windows` costs a person no more than as many collections would.
+    """
 
     epsilon: float
     delta: float
     noise: str = "gaussian"
+    windows: int = 1
 
     def __post_init__(self) -> None:
         for name, limit, wanted in (("epsilon", inf, "above 0"), ("delta", 1, "between 0 and 1")):
@@ -67,10 +71,10 @@ class Privacy:
         Only the paper's accounting looks at the reports and the threshold.
         """
         if self.noise == "gaussian":
-            queries = levels
+            queries = levels * self.windows
             scale = _gaussian_scale(self.epsilon, self.delta, Fraction(queries))
         else:
-            queries = levels * max(1, -(-reports // threshold))
+            queries = levels * self.windows * max(1, -(-reports // threshold))
             scale = _laplace_scale(self.epsilon, self.delta, queries)
         return Mechanism(self, levels, queries, scale)
 

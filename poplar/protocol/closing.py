@@ -1,9 +1,10 @@
 """The two messages that close a batch: the leader's proposal, and the helper's reply.
 
-| Protocol | Proposal                        | Reply                    |
-| -------- | ------------------------------- | ------------------------ |
-| 1        | u64 stop, labels                | a bit for each label     |
-| 2        | u64 stop, u64 basis, labels     | u8 closed, the same bits |
+| Protocol        | Proposal                                          | Reply                    |
+| --------------- | ------------------------------------------------- | ------------------------ |
+| 1               | u64 stop, labels                                  | a bit for each label     |
+| 2               | u64 stop, u64 basis, labels                       | u8 closed, the same bits |
+| 2, with windows | u64 stop, u64 basis, u64 first, u64 until, labels | the same                 |
 
 A report's label is its ID and then the SHA-256 of its public share.
 """
@@ -29,6 +30,7 @@ class Proposal:
     stop: int
     basis: int | None
     labels: bytes = field(repr=False)
+    windows: tuple[int, int] | None = None
 
     @property
     def reports(self) -> int:
@@ -39,16 +41,21 @@ class Proposal:
         return (self.protocol == 2) + (self.reports + 7) // 8
 
     def encode(self) -> bytes:
-        basis = b"" if self.basis is None else self.basis.to_bytes(8)
-        return b"".join((self.stop.to_bytes(8), basis, self.labels))
+        numbers = self.stop, self.basis, *(self.windows or ())
+        return b"".join((*(n.to_bytes(8) for n in numbers if n is not None), self.labels))
 
     @classmethod
-    def decode(cls, protocol: int, data: bytes) -> Self:
-        header = 8 if protocol == 1 else 16
+    def decode(cls, protocol: int, data: bytes, *, windows: bool = False) -> Self:
+        if windows and protocol == 1:
+            raise DecodeError("a task with windows takes protocol 2")
+        header = 8 if protocol == 1 else 32 if windows else 16
         if len(data) % LABEL_SIZE != header:
             raise DecodeError("the list of reports is malformed")
         basis = None if protocol == 1 else int.from_bytes(data[8:16])
-        proposal = cls(protocol, int.from_bytes(data[:8]), basis, data[header:])
+        span = (int.from_bytes(data[16:24]), int.from_bytes(data[24:32])) if windows else None
+        if span and not span[0] < span[1] < 2**62:
+            raise DecodeError("the windows of the batch are malformed")
+        proposal = cls(protocol, int.from_bytes(data[:8]), basis, data[header:], span)
         if basis is not None and not proposal.reports <= basis <= proposal.stop:
             raise DecodeError("the basis is not between the listed and the forwarded reports")
         return proposal

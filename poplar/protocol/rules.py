@@ -3,7 +3,7 @@
 Search the package for "Rule 3", say, to find the lines that enforce one.
 
     Rule 1  It derives each level's candidates itself.             protocol/party.py
-    Rule 2  A report joins one batch, which is collected once.     store/store.py
+    Rule 2  A report joins one batch, which is collected once.     store/ledger.py
     Rule 3  It answers each step for one input only.               protocol/pins.py
     Rule 4  A report that has failed stays out.                    protocol/party.py
     Rule 5  It aborts on impossible counts.                        protocol/rules.py

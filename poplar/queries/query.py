@@ -8,7 +8,7 @@ import json
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -29,6 +29,7 @@ MAX_STRIDE = 8
 USUAL_BATCH = 1_000_000
 
 _NEWER_SETTINGS = ("padding", "pruning", "hash_bits")
+_STORED = ("epsilon", "delta", "noise")  # of the privacy settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,6 +203,12 @@ class Query(ABC):
         """For users: a flag that would make the reports smaller."""
         return None
 
+    def over_windows(self, windows: int) -> Self:
+        """The query for a batch that joins so many windows, which takes more noise."""
+        return (
+            replace(self, privacy=replace(self.privacy, windows=windows)) if self.privacy else self
+        )
+
     # Stored forms.
 
     def public(self) -> Self:
@@ -228,7 +235,7 @@ class Query(ABC):
             "long_strings": self.long_strings,
             "stride": self.stride,
             **{name: getattr(self, name) for name in _NEWER_SETTINGS},
-            **(asdict(self.privacy) if self.privacy else {}),
+            **({name: getattr(self.privacy, name) for name in _STORED} if self.privacy else {}),
             "candidates": list(self.candidates) if self.candidates and not public else None,
         }
         return {name: value for name, value in table.items() if value is not None}

@@ -1,6 +1,8 @@
 """Which sizes of batch are worth collecting for a query."""
 
+import math
 from bisect import bisect_left
+from fractions import Fraction
 
 from poplar.errors import InputError
 from poplar.queries.query import Query
@@ -42,6 +44,16 @@ def smallest_batch(query: Query, min_batch: int, dropped: int = 0) -> int | None
             return None
         too_few, size = size, 2 * size
     return too_few + bisect_left(range(too_few, size), True, key=enough)
+
+
+def bearable(max_rejected: Fraction) -> Fraction:
+    """The share of rejections that a batch should survive. No limit is held to the usual one."""
+    return max_rejected if max_rejected < 1 else Fraction(1, 10)
+
+
+def sturdy_batch(min_batch: int, max_rejected: Fraction) -> int:
+    """The fewest reports of which `min_batch` are left after the bearable rejections."""
+    return math.floor((min_batch - 1) / (1 - bearable(max_rejected))) + 1
 
 
 def largest_basis(query: Query, reports: int, total: int) -> int:

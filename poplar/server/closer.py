@@ -13,18 +13,20 @@ import numpy as np
 
 from poplar.crypto.core import Flags
 from poplar.errors import DecodeError, PoplarError
-from poplar.protocol.closing import LABEL_SIZE, Proposal
+from poplar.protocol.closing import Proposal
 from poplar.protocol.roles import Leader
 from poplar.protocol.terms import PROTOCOLS
 from poplar.queries import sizes
+from poplar.queries.query import Query
 from poplar.server import exchange
 from poplar.server.exchange import log
 from poplar.server.forwarder import Forwarder
 from poplar.server.link import Link
 from poplar.server.service import Service
+from poplar.server.spans import Spans, tally
 from poplar.server.waiting import Retries
 from poplar.store.batches import BatchRecord, State
-from poplar.store.store import Numbers
+from poplar.store.ledger import Numbers
 from poplar.task.dap import Problem
 
 _REFUSALS = (
@@ -55,8 +57,14 @@ class _Reply(NamedTuple):
 
 class Closer:
     def __init__(
-        self, service: Service[Leader], link: Link, forwarder: Forwarder, retries: Retries
+        self,
+        service: Service[Leader],
+        link: Link,
+        forwarder: Forwarder,
+        retries: Retries,
+        spans: Spans,
     ) -> None:
+        self._spans = spans
         self._service, self._store, self._task = service, service.store, service.task
         self._link, self._forwarder, self._retries = link, forwarder, retries
         # For so many dropped reports, how many others a batch needs.
@@ -64,31 +72,30 @@ class Closer:
             partial(sizes.smallest_batch, self._task.query, self._task.min_batch)
         )
 
-    def choose(self, start: int, stop: int, drops_accepted: bool) -> Choice:
-        """The largest batch from `start` that works. Raises Problem if there is none."""
-        query, minimum = self._task.query, self._task.min_batch
-        usable, total = self._store.usable(start, stop), stop - start
+    def choose(self, taken: Numbers, drops_accepted: bool, query: Query) -> Choice:
+        """The largest batch of these reports that works. Raises Problem if there is none."""
+        minimum, usable, total = self._task.min_batch, self._store.usable(taken), len(taken)
         # So many drops that the threshold is out of reach may, if accepted, bring it down to where
         # every report must agree. Without that, one drop would end a task whose threshold is 100%.
         basis = sizes.largest_basis(query, len(usable), total) if drops_accepted else total
         if not (cause := sizes.refusal(query, minimum, len(usable), basis)):
-            return Choice(stop, len(usable), basis)
+            return Choice(int(taken[-1]) + 1, len(usable), basis)
         size = sizes.largest_batch(query, minimum, len(usable))
         if size is None or (query.cutoff(basis) or 0) > len(usable):
             which = "are waiting" if len(usable) == total else exchange.OPENED_BY_BOTH
             raise exchange.too_few(len(usable), which, cause)
         stop = int(usable[size - 1]) + 1
-        basis = size if sizes.refusal(query, minimum, size, stop - start) else stop - start
-        return Choice(stop, size, basis)
+        total = int(np.searchsorted(taken, stop))
+        return Choice(stop, size, size if sizes.refusal(query, minimum, size, total) else total)
 
     def waits_for_forwarding(self, batch: BatchRecord) -> bool:
         """Only a collection frees a full helper's disk, so a batch is then what it has."""
         forwarded = self._store.forwarded
         if forwarded >= batch.stop:
             return False
-        if not self._forwarder.helper_is_full:
+        if batch.windows or not self._forwarder.helper_is_full:  # A window cannot be cut short.
             return True
-        usable = len(self._store.usable(batch.start, forwarded))
+        usable = len(self._store.usable(np.arange(batch.start, forwarded)))
         needed = self.needed(0 if batch.drops_accepted else forwarded - batch.start - usable)
         return needed is None or usable < needed
 
@@ -115,9 +122,11 @@ class Closer:
         if (forwarded := self._store.forwarded) < batch.stop:
             cut = partial(update, stop=forwarded, reports=forwarded - batch.start, protocol=None)
             batch = await self._service.call(cut)
+        if batch.windows:
+            return await self._service.call(self._fix_windows, batch)
         protocol = await self._newest_protocol()
         choice = await self._service.call(
-            self.choose, batch.start, batch.stop, batch.drops_accepted
+            self.choose, self._store.taken(batch), batch.drops_accepted, self._task.query
         )
         if protocol == 2:
             changes = {"stop": choice.stop, "basis": choice.basis}
@@ -131,6 +140,16 @@ class Closer:
                 )
         fix = partial(update, protocol=protocol, reports=choice.reports, **changes)
         return await self._service.call(fix)
+
+    def _fix_windows(self, batch: BatchRecord) -> BatchRecord:
+        """Whatever a batch leaves out of its windows counts as dropped."""
+        assert batch.windows
+        numbers, windows = self._store.in_windows(*batch.windows)
+        counts = tally(windows[np.isin(numbers, self._store.dropped, invert=True)])
+        if not counts or self._spans.choose(counts) != (min(counts), max(counts) + 1):
+            raise exchange.too_few(counts.total(), exchange.OPENED_BY_BOTH, "they join the next")
+        choice = self.choose(numbers, True, self._task.query_over(len(counts)))
+        return self._store.update(batch.id, protocol=2, reports=choice.reports, basis=choice.basis)
 
     async def _newest_protocol(self) -> int:
         """Asked once, before the proposal is fixed, so that no lost answer leads to another."""
@@ -150,7 +169,7 @@ class Closer:
     async def _take_over(self, batch: BatchRecord) -> bool:
         """Look for the proposal, since given up, that the helper has closed."""
         for earlier in self._store.batches.values():
-            sent = earlier.protocol and earlier.stop <= self._store.forwarded
+            sent = earlier.protocol and not batch.windows and earlier.stop <= self._store.forwarded
             if sent and earlier.state == State.REFUSED and earlier.start == batch.start:
                 try:
                     await self._propose(batch, earlier)
@@ -173,7 +192,8 @@ class Closer:
             _REFUSALS,
         )
         members = numbers[reply.held]
-        cause = sizes.refusal(task.query, task.min_batch, len(members), proposal.basis, spent=True)
+        query = await self._service.call(self._query, source, members)
+        cause = sizes.refusal(query, task.min_batch, len(members), proposal.basis, spent=True)
         if cause or not reply.closed:
             if not reply.closed:
                 await self._service.call(store.mark_dropped, numbers[~reply.held])
@@ -191,9 +211,16 @@ class Closer:
         running = await self._service.call(store.start, running, members)
         log.info("batch %d closed: %d reports, %d dropped", batch.id, len(members), running.dropped)
 
+    def _query(self, batch: BatchRecord, members: Numbers) -> Query:
+        if not (batch.windows and len(members)):
+            return self._task.query
+        numbers, windows = self._store.in_windows(*batch.windows)
+        return self._task.query_over(len(tally(windows[np.searchsorted(numbers, members)])))
+
     def _proposal(self, batch: BatchRecord) -> tuple[Numbers, Proposal]:
         assert batch.protocol
-        numbers = self._store.usable(batch.start, batch.stop)[: batch.reports]
-        labels = np.frombuffer(self._store.labels(batch.start, batch.stop), f"V{LABEL_SIZE}")
-        listed = labels[numbers - batch.start].tobytes()
-        return numbers, Proposal(batch.protocol, batch.stop, batch.basis, listed)
+        store = self._store
+        taken = store.in_windows(*batch.windows)[0] if batch.windows else store.taken(batch)
+        numbers = store.usable(taken)[: batch.reports]
+        labels = store.labels_of(numbers)
+        return numbers, Proposal(batch.protocol, batch.stop, batch.basis, labels, batch.windows)

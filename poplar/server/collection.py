@@ -18,10 +18,12 @@ from poplar.server.closer import Closer, HeldError
 from poplar.server.exchange import log
 from poplar.server.forwarder import Forwarder
 from poplar.server.link import Link
+from poplar.server.schedule import Schedule
 from poplar.server.service import Service
 from poplar.server.waiting import Retries, Signal
 from poplar.store.batches import BatchRecord, State
 from poplar.task.dap import Problem
+from poplar.task.links import UnavailableError
 
 _STRIKES = 3  # refusals of one message, by either side, that end a batch
 _RETRY = 60.0  # seconds between attempts after a local fault, as each may reload the batch
@@ -37,13 +39,15 @@ class Collection:
     def __init__(self, service: Service[Leader], link: Link, forwarder: Forwarder) -> None:
         self.retries = Retries("collection")
         self.changed = Signal()
-        self.closer = Closer(service, link, forwarder, self.retries)
+        self.schedule = Schedule(service, link, self.retries)
+        self.closer = Closer(service, link, forwarder, self.retries, self.schedule.spans)
         self._service, self._store = service, service.store
         self._link, self._forwarder = link, forwarder
         self._wanted = Signal()
         self._attempt: asyncio.Task[None] | None = None
         self._to_abort: int | None = None
         self._to_accept: int | None = None
+        self._rested_after: int | None = None
 
     def retry_now(self) -> None:
         """There may be a new batch, or an operator may have mended what held one up."""
@@ -78,7 +82,9 @@ class Collection:
                 if (task := asyncio.current_task()) and task.cancelling():
                     raise
             except Exception as error:
-                await self.retries.pause(error, _RETRY)
+                await self.retries.pause(
+                    error, None if isinstance(error, UnavailableError) else _RETRY
+                )
             self.changed.fire()
             self._forwarder.more.fire()
 
@@ -90,10 +96,8 @@ class Collection:
             self.changed.fire()
             await self._send_abort(unsent[0])
         elif batch is None or batch.ended:
-            self.retries.succeeded()
             self.changed.fire()
-            if self._store.current is None or self._store.current.ended:
-                await self._wanted.wait()
+            await self._rest(batch)
         elif batch.state == State.CLOSING:
             await self.closer.close(batch)
         elif not batch.drops_accepted and (
@@ -103,12 +107,27 @@ class Collection:
         else:
             await self._aggregate(batch)
 
+    async def _rest(self, last: BatchRecord | None) -> None:
+        """Wait for the collector, or for the clock."""
+        if last and last.windows and last.state == State.REFUSED and last.id != self._rested_after:
+            # The same windows may be refused again, so they are not proposed again at once.
+            self._rested_after = last.id
+            await self._wanted.wait(min(_RETRY, self._service.task.time_precision))
+        seconds = await self.schedule.keep()
+        self.retries.succeeded()
+        if self._store.current is None or self._store.current.ended:
+            await self._wanted.wait(seconds)
+
     def _obey(self) -> BatchRecord | None:
         """The newest batch, once the collector's wishes for it are durable."""
         batch = self._store.current
         if batch is None or batch.ended:
             return batch
-        if batch.id == self._to_abort and batch.state == State.CLOSING:
+        if batch.id == self._to_abort and batch.state == State.CLOSING and batch.windows:
+            # Windows that were given back would only be proposed again.
+            usable = len(self._store.usable(self._store.taken(batch)))
+            self._end_aborted(replace(batch, reports=usable), "the collector abandoned the batch")
+        elif batch.id == self._to_abort and batch.state == State.CLOSING:
             cause = "the collector abandoned the batch before it closed, so its reports still wait"
             self._service.end(replace(batch, state=State.REFUSED, error=cause))
         elif batch.id == self._to_abort:
@@ -169,7 +188,9 @@ class Collection:
 
     def _end_done(self, batch: BatchRecord, outcome: Outcome) -> None:
         seconds = {"aggregate": max(time.time() - batch.began, 0)}
-        result = Result.of(self._service.task.query, outcome, seconds, batch.basis)
+        result = Result.of(
+            self._service.task.query_over(batch.joined), outcome, seconds, batch.basis
+        )
         done = replace(batch, state=State.DONE, rejected=outcome.rejected)
         self._service.end(done, result=json.dumps(result.to_dict()).encode())
 

@@ -4,7 +4,8 @@ import asyncio
 import hashlib
 import hmac
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -13,6 +14,7 @@ from poplar.errors import AbortError, DecodeError, PoplarError, ProtocolError, R
 from poplar.task import dap
 from poplar.task.dap import Problem
 from poplar.task.links import CHECKSUM_HEADER, checksum
+from poplar.task.task import AggregatorConfig
 
 MAX_REPORTS_BODY = dap.MAX_BODY  # an upload, or shares on their way to the helper
 IDLE = 10.0  # seconds for a handshake, for a request's headers, and between parts of its body
@@ -36,6 +38,8 @@ UNRECOGNIZED_TASK = dap.ERROR_URN + "unrecognizedTask"
 OPENED_BY_BOTH = "could be opened by both aggregators"
 
 log = logging.getLogger("poplar")
+# The ID of the task on whose behalf the code runs, for the log.
+current_task: ContextVar[str | None] = ContextVar("current_task", default=None)
 
 
 def too_few(reports: int, which: str, cause: str) -> Problem:
@@ -76,15 +80,17 @@ def refusal(problem: Problem, task_id: bytes | None) -> web.Response:
 class Tokens:
     """Tells which role's bearer token a request has. A role without a token is open to all."""
 
-    def __init__(self, tokens: Mapping[str, str | None]) -> None:
-        self._digests = {role: _digest(token) for role, token in tokens.items() if token}
+    def __init__(self, config: AggregatorConfig) -> None:
+        tokens = [("helper", config.helper_token), ("collector", config.collector_token)]
+        tokens += [("upload", token) for token in config.upload_tokens]
+        self._digests = [(role, _digest(token)) for role, token in tokens if token]
 
     def require(self, request: web.Request, role: str) -> None:
-        if role not in self._digests:
+        if all(name != role for name, _ in self._digests):
             return
         scheme, _, token = request.headers.get("Authorization", "").partition(" ")
         given = _digest(token.strip() if scheme.lower() == "bearer" else "")
-        roles = [name for name, known in self._digests.items() if hmac.compare_digest(given, known)]
+        roles = [name for name, known in self._digests if hmac.compare_digest(given, known)]
         if not roles:
             fault = "the one given is wrong" if token.strip() else "none was given"
             raise Problem(401, f"this needs the {role} token, and {fault}")

@@ -10,9 +10,10 @@ from poplar.errors import DecodeError, PoplarError, ResourceError
 from poplar.server.exchange import NO_ROOM, log
 from poplar.server.link import Link, UnreachableError
 from poplar.server.waiting import Retries, Signal
+from poplar.store.ledger import Numbers
 from poplar.store.records import BadRecordError
 from poplar.store.source import Rows
-from poplar.store.store import Numbers, Store
+from poplar.store.store import Store
 from poplar.task import dap
 from poplar.task.dap import ID_SIZE, Problem
 from poplar.task.hpke import CLOCK_SKEW
@@ -130,6 +131,9 @@ class Forwarder:
 
     def _prepare(self, start: int) -> _Request:
         count = max(min(self._store.forwardable - start, self._size), 0)
+        count, spent = self._store.leading_run(start, start + count)
+        if spent:
+            return _voids(start, np.zeros((count, ID_SIZE), np.uint8))
         while True:
             try:
                 ids, public, sealed = self._store.outgoing(start, start + count)
@@ -146,8 +150,13 @@ class Forwarder:
     def _void(self, number: int, cause: Exception) -> _Request:
         log.error("dropping report %d: %s", number, cause)
         ids = np.frombuffer(self._store.labels(number, number + 1), np.uint8)[None, :ID_SIZE]
-        nothing = np.empty((1, 0), np.uint8)
-        return _Request(number, ids, encode_forward(ids, nothing, nothing, np.ones(1, np.bool_)))
+        return _voids(number, ids)
+
+
+def _voids(start: int, ids: Rows) -> _Request:
+    """Moves the helper's position past these reports, and gives it none of them."""
+    nothing, void = np.empty((len(ids), 0), np.uint8), np.ones(len(ids), np.bool_)
+    return _Request(start, ids, encode_forward(ids, nothing, nothing, void))
 
 
 def _refused(request: _Request, answer: bytes) -> Numbers:

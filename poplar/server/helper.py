@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 from aiohttp import web
@@ -28,29 +29,30 @@ from poplar.server.exchange import (
     read_body,
     too_few,
 )
-from poplar.server.service import Loop, Service
-from poplar.server.workers import Workers
+from poplar.server.service import Loop, Route, Service, Shared
+from poplar.server.spans import Spans, tally
 from poplar.store.batches import BatchRecord, State
-from poplar.store.store import Numbers, Reply, Store
+from poplar.store.ledger import Numbers
+from poplar.store.store import Reply, Store
 from poplar.task import dap
 from poplar.task.dap import ID_SIZE, Problem
 from poplar.task.task import AggregatorConfig
+from poplar.task.windows import Span
 
+_REMEMBERED = 100  # batches whose records stay, for a leader that asks about one late
 _BATCH = "/batches/{batch:[0-9]{1,18}}"
 
 
 class HelperServer:
-    def __init__(self, config: AggregatorConfig, store: Store, workers: Workers) -> None:
-        self.service = Service(config, store, workers, Helper)
+    def __init__(self, config: AggregatorConfig, store: Store, shared: Shared) -> None:
+        self.service = Service(config, store, shared, Helper)
         self.loops: list[Loop] = []
-        self._store = store
-        self.routes = [
-            web.get("/protocols", self._protocols, name="protocols"),
-            web.put("/v1/shares/{first:[0-9]{1,18}}", self._shares, name="shares"),
-            web.put("/v{protocol:[12]}" + _BATCH, self._close, name="close"),
-            web.post(f"/v1{_BATCH}/steps", self._step, name="step"),
-            web.post(f"/v1{_BATCH}/abort", self._abort, name="abort"),
-        ]
+        self.configure, self.gauges = self.service.configure, self.service.gauges
+        self._store, self._spans = store, Spans(config.task)
+
+    async def _time(self, request: web.Request) -> web.StreamResponse:
+        self.service.tokens.require(request, "helper")
+        return answer_now(request, max(int(1000 * time.time()), 0).to_bytes(8))
 
     async def _protocols(self, request: web.Request) -> web.StreamResponse:
         self.service.tokens.require(request, "helper")
@@ -60,8 +62,7 @@ class HelperServer:
         self.service.tokens.require(request, "helper")
         first = int(request.match_info["first"])
         self._check_position(first)
-        opener = partial(self.service.workers.open, self._store.key)
-        errors = await self.service.intake.take(request, opener, first)
+        errors = await self.service.intake.take(request, self.service.open, first)
         return answer_now(request, dap.encode_errors(errors))
 
     def _check_position(self, position: int) -> None:
@@ -105,6 +106,15 @@ class HelperServer:
         working = loop.run_in_executor(self.service.thread, work, batch_id, body)
         return await answer(request, working)
 
+    ROUTES: ClassVar[list[Route]] = [
+        ("GET", "/protocols", "protocols", _protocols),
+        ("GET", "/v2/time", "time", _time),
+        ("PUT", "/v1/shares/{first:[0-9]{1,18}}", "shares", _shares),
+        ("PUT", "/v{protocol:[12]}" + _BATCH, "close", _close),
+        ("POST", f"/v1{_BATCH}/steps", "step", _step),
+        ("POST", f"/v1{_BATCH}/abort", "abort", _abort),
+    ]
+
     def _batch(self, batch_id: int) -> BatchRecord:
         if batch_id not in self._store.batches:
             raise Problem(404, f"the helper has no batch {batch_id}")
@@ -120,14 +130,18 @@ class HelperServer:
             if last.protocol != protocol or (repeated := store.closing_answer(request)) is None:
                 raise Problem(409, f"batch {batch_id} is closed already", BATCH_MISMATCH)
             return repeated
-        proposal = Proposal.decode(protocol, body)
+        proposal = Proposal.decode(protocol, body, windows=store.windowed)
         self._check_position(proposal.stop)
         # In protocol 1 a batch takes up all that we hold, so nothing may have come after it.
         if protocol == 1 and proposal.stop != store.forwarded:
             raise Problem(409, "the helper has reports from after this batch", BATCH_MISMATCH)
         start, stop = store.first_pending, store.count
-        held, members = self._match(proposal, start, stop)
-        if cause := sizes.refusal(task.query, task.min_batch, len(members), proposal.basis):
+        if proposal.windows:
+            held, members, cause = self._match_windows(proposal, Span(*proposal.windows))
+        else:
+            held, members = self._match(proposal, np.arange(start, stop), store.any_used)
+            cause = sizes.refusal(task.query, task.min_batch, len(members), proposal.basis)
+        if cause:
             if protocol == 1:
                 raise too_few(len(members), OPENED_BY_BOTH, cause)
             return proposal.encode_reply(False, held)
@@ -146,16 +160,36 @@ class HelperServer:
             protocol=protocol,
             basis=terms.basis,
             closing=terms.closing,
+            windows=proposal.windows,
         )
+        store.forget(list(store.batches.values())[:-_REMEMBERED])
         store.start(batch, members, Reply(request, reply))
         log.info("batch %d closed with %d of %d reports", batch_id, len(members), len(held))
         return reply
 
-    def _match(self, proposal: Proposal, start: int, stop: int) -> tuple[Flags, Numbers]:
-        """Which of the proposed reports are pending here, and their numbers in that order."""
-        pending = self._store.labels(start, stop)
+    def _match_windows(self, proposal: Proposal, span: Span) -> tuple[Flags, Numbers, str | None]:
+        """`_match`, by our own stamps and our own clock, and why the batch must not close."""
+        store, task = self._store, self.service.task
+        assert task.windows
+        if span.first < store.first_open:
+            raise Problem(409, "a window of this batch is in an earlier one", BATCH_OVERLAP)
+        if (early := task.windows.closes(span.until - 1) - time.time()) > 0:
+            raise Problem(503, f"by the helper's clock, the window is open for {early:,.0f} s more")
+        numbers, windows = store.in_windows(*span)
+        held, members = self._match(proposal, numbers, partial(store.any_outside, span=span))
+        counts = tally(windows[np.searchsorted(numbers, members)])
+        if not counts or self._spans.choose(counts) != (min(counts), max(counts) + 1):
+            return held, members, "these windows do not make one batch"
+        query = task.query_over(len(counts))
+        return held, members, sizes.refusal(query, task.min_batch, len(members), proposal.basis)
+
+    def _match(
+        self, proposal: Proposal, numbers: Numbers, elsewhere: Callable[[list[bytes]], bool]
+    ) -> tuple[Flags, Numbers]:
+        """Which of the proposed reports are among `numbers`, and their numbers in that order."""
+        pending = self._store.labels_of(numbers)
         if pending.startswith(proposal.labels):  # as is usual, and far quicker to see
-            return np.ones(proposal.reports, np.bool_), np.arange(start, start + proposal.reports)
+            return np.ones(proposal.reports, np.bool_), numbers[: proposal.reports]
         proposed = np.frombuffer(proposal.labels, f"S{LABEL_SIZE}")
         if len(np.unique(proposed.astype(f"S{ID_SIZE}"))) != len(proposed):
             raise DecodeError("the list has a report twice")
@@ -164,9 +198,9 @@ class HelperServer:
         held = np.zeros(len(proposed), np.bool_)
         held[places] = True
         ids = proposed.view(np.uint8).reshape(-1, LABEL_SIZE)[:, :ID_SIZE]
-        if self._store.any_used([row.tobytes() for row in ids[~held]]):
-            raise Problem(409, "the list has a report of an earlier batch", BATCH_OVERLAP)
-        return held, start + offsets[np.argsort(places)]
+        if elsewhere([row.tobytes() for row in ids[~held]]):
+            raise Problem(409, "the list has a report of another batch", BATCH_OVERLAP)
+        return held, numbers[offsets[np.argsort(places)]]
 
     def _message_limit(self, batch_id: int) -> int:
         if (batch := self._batch(batch_id)).ended:

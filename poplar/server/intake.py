@@ -4,13 +4,13 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 from aiohttp import web
 
 from poplar.server.exchange import MAX_REPORTS_BODY, read_body
-from poplar.server.metrics import Metrics
 from poplar.store.store import Store
 from poplar.task.dap import Problem, ReportError
 from poplar.task.opening import Accepted, Opened
@@ -24,15 +24,29 @@ ALLOWANCE = 32 << 10
 class _Waiting(NamedTuple):
     reports: list[Accepted]
     forwarded: int
-    stored: "asyncio.Future[list[bool]]"
+    stored: "asyncio.Future[list[bool | None]]"
+
+
+@dataclass
+class Room:
+    """The bytes of bodies that all of a server's tasks hold."""
+
+    held: int = 0
 
 
 class Intake:
-    def __init__(self, store: Store, metrics: Metrics, batch_loaded: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        store: Store,
+        room: Room,
+        count: Callable[[str, int], None],
+        batch_loaded: Callable[[], bool],
+    ) -> None:
+        """`count` hears of each outcome, and how many reports had it."""
         self._batch_loaded = batch_loaded
         self._store = store
-        self._metrics = metrics
-        self._held = 0
+        self._count = count
+        self._room = room
         self._waiting: list[_Waiting] = []
         self._arrived = asyncio.Event()
         # One thread: decryption holds the GIL.
@@ -51,9 +65,9 @@ class Intake:
             # By bytes received, not declared, so that a header alone reserves nothing.
             nonlocal held
             more = max(size - ALLOWANCE, 0) - held
-            if self._held + more > MAX_HELD:
+            if self._room.held + more > MAX_HELD:
                 raise Problem(503, "too many uploads at once")
-            self._held += more
+            self._room.held += more
             held += more
 
         loop = asyncio.get_running_loop()
@@ -68,17 +82,19 @@ class Intake:
             self._arrived.set()
             fresh = iter(await stored)
         finally:
-            self._held -= held
+            self._room.held -= held
 
         errors = []
         for report_id, report in opened:
             if isinstance(report, ReportError):
                 errors.append((report_id, report))
-            elif not next(fresh):
+            elif (kept := next(fresh)) is None:
+                errors.append((report_id, ReportError.REPORT_DROPPED))
+            elif not kept:
                 errors.append((report_id, ReportError.REPORT_REPLAYED))
-        self._metrics.reports.labels("accepted").inc(len(opened) - len(errors))
+        self._count("accepted", len(opened) - len(errors))
         for error, count in Counter(error for _, error in errors).items():
-            self._metrics.reports.labels(error.name.lower()).inc(count)
+            self._count(error.name.lower(), count)
         return errors
 
     async def run(self) -> None:

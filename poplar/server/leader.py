@@ -3,11 +3,12 @@
 import asyncio
 import json
 import re
+import time
 from dataclasses import asdict
 from datetime import UTC, datetime
-from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
+import numpy as np
 from aiohttp import web
 
 from poplar.errors import ResourceError
@@ -16,17 +17,15 @@ from poplar.queries.result import Result
 from poplar.server import warnings
 from poplar.server.closer import HeldError
 from poplar.server.collection import Collection
-from poplar.server.exchange import INVALID_MESSAGE, log
+from poplar.server.exchange import INVALID_BATCH_SIZE, INVALID_MESSAGE, log
 from poplar.server.forwarder import Forwarder
 from poplar.server.link import Link
-from poplar.server.service import Loop, Service
-from poplar.server.workers import Workers
+from poplar.server.service import Loop, Route, Service, Shared
 from poplar.store.batches import BatchRecord, State
 from poplar.store.records import DamageError
 from poplar.store.store import Store
 from poplar.task import dap
 from poplar.task.dap import Problem
-from poplar.task.opening import open_upload
 from poplar.task.task import AggregatorConfig
 
 MAX_WAIT = 30.0
@@ -36,37 +35,34 @@ _BATCH = "/collections/{batch:[0-9]{1,18}}"
 
 
 class LeaderServer:
-    def __init__(
-        self, config: AggregatorConfig, store: Store, workers: Workers, link: Link
-    ) -> None:
-        self.service = service = Service(config, store, workers, Leader)
-        self._store = store
+    def __init__(self, config: AggregatorConfig, store: Store, shared: Shared, link: Link) -> None:
+        self.service = service = Service(config, store, shared, Leader)
+        self._store, self._link = store, link
         self._forwarder = Forwarder(config.task, store, link)
         self._collection = Collection(service, link, self._forwarder)
-        self._open = partial(open_upload, config.task, store.key)
         self._starting = asyncio.Lock()
         self._refusing = False
         self.loops: list[Loop] = [self._forwarder.run, self._collection.run]
-        self.routes = [
-            web.post("/reports", self._upload, name="upload"),
-            web.get("/status", self._status, name="status"),
-            web.post("/collections", self._start, name="collect"),
-            web.get(_BATCH, self._watch, name="collection"),
-            web.post(_BATCH + "/ack", self._acknowledge, name="ack"),
-            web.post(_BATCH + "/abort", self._abort, name="abort"),
-        ]
-        backlog = service.metrics.gauge("unforwarded_reports", "Reports not yet at the helper")
-        backlog.set_function(lambda: store.count - store.forwarded)
-        waiting = service.metrics.gauge("waiting", "1 while forwarding or a collection is held up")
+
+    def configure(self, config: AggregatorConfig) -> None:
+        self.service.configure(config)
+        self._link.configure(config)
+        self._collection.retry_now()
+
+    def gauges(self) -> dict[str, float]:
         loops = self._forwarder.retries, self._collection.retries
-        waiting.set_function(lambda: any(retries.error for retries in loops))
+        return self.service.gauges() | {
+            "unforwarded_reports": self._store.count - self._store.forwarded,
+            "waiting": any(retries.error for retries in loops),
+            "held_up": any(retries.stalled for retries in loops),
+        }
 
     async def _upload(self, request: web.Request) -> web.Response:
         self.service.tokens.require(request, "upload")
         if not _is_upload(request.headers.get("Content-Type", "")):
             raise Problem(415, f"the media type must be {dap.UPLOAD_TYPE}", INVALID_MESSAGE)
         try:
-            errors = await self.service.intake.take(request, self._open)
+            errors = await self.service.intake.take(request, self.service.open)
         except (ResourceError, DamageError) as error:
             if not self._refusing:
                 log.error("refusing uploads: %s", error)
@@ -93,21 +89,34 @@ class LeaderServer:
         needed, without_drops = closer.needed(dropped), closer.needed(0)
         if not cure and needed is None and without_drops and pending - dropped >= without_drops:
             cure = _ACCEPT
-        fragile = warnings.fragile(task, pending - dropped)
+        fragile, unforwarded = (
+            warnings.fragile(task, pending - dropped),
+            store.count - store.forwarded,
+        )
+        if task.windows:
+            needed, fragile = self._collection.schedule.spans.needed(1), None
+            cure = batches[-1]["cure"] if batches else None
         return web.json_response(
             {
                 "pending": pending,
                 "pending_dropped": dropped,
-                "unforwarded": store.count - max(store.forwarded, store.first_pending),
+                "unforwarded": unforwarded if task.windows else min(unforwarded, pending),
                 "helper_error": str(error) if error else None,
                 "min_batch": task.min_batch,
                 "needed": needed or without_drops,
                 "account": asdict(store.account),
                 "cure": cure,
                 "warnings": [fragile] if fragile else [],
+                "retired": self.service.config.retired,
+                "next_closing": self._next_closing(),
+                "oldest_batch": next(iter(store.batches), None),
                 "batches": batches,
             }
         )
+
+    def _next_closing(self) -> str | None:
+        windows = self.service.task.windows
+        return _rfc3339(windows.closes(windows.first_open(time.time()))) if windows else None
 
     async def _start(self, request: web.Request) -> web.Response:
         self.service.tokens.require(request, "collector")
@@ -115,9 +124,24 @@ class LeaderServer:
         accept = request.query.get("accept_dropped") == "1"
         async with self._starting:
             batch = store.current
-            if batch is None or batch.acknowledged or batch.state == State.REFUSED:
-                start, stop = store.first_pending, store.count
-                await asyncio.to_thread(collection.closer.choose, start, stop, accept)
+            if store.windowed:
+                batch = store.last_closed if batch and batch.state == State.REFUSED else batch
+                if batch is None:
+                    collection.retry_now()
+                    raise Problem(
+                        400,
+                        "this task collects each window by itself, and has no batch yet; the next "
+                        f"window closes at {self._next_closing()}",
+                        INVALID_BATCH_SIZE,
+                    )
+            elif (
+                batch is None or batch.acknowledged or batch.expired or batch.state == State.REFUSED
+            ):
+                pending, query = (
+                    np.arange(store.first_pending, store.count),
+                    self.service.task.query,
+                )
+                await asyncio.to_thread(collection.closer.choose, pending, accept, query)
                 batch = await asyncio.to_thread(store.begin)
             if accept:
                 collection.accept_drops(batch)
@@ -131,7 +155,7 @@ class LeaderServer:
             raise Problem(400, "`wait` must be a number of seconds", INVALID_MESSAGE)
         if not batch.ended:
             await self._collection.changed.wait(min(float(wait), MAX_WAIT))
-        return await self._show(self._store.batches[batch.id])
+        return await self._show(self._batch(request))
 
     async def _acknowledge(self, request: web.Request) -> web.Response:
         batch = self._batch(request)
@@ -147,11 +171,20 @@ class LeaderServer:
             self._collection.abort(batch)
         return web.Response(status=202)
 
+    ROUTES: ClassVar[list[Route]] = [
+        ("POST", "/reports", "upload", _upload),
+        ("GET", "/status", "status", _status),
+        ("POST", "/collections", "collect", _start),
+        ("GET", _BATCH, "collection", _watch),
+        ("POST", _BATCH + "/ack", "ack", _acknowledge),
+        ("POST", _BATCH + "/abort", "abort", _abort),
+    ]
+
     def _batch(self, request: web.Request) -> BatchRecord:
         self.service.tokens.require(request, "collector")
         batch_id = int(request.match_info["batch"])
         if batch_id not in self._store.batches:
-            raise Problem(404, f"there is no batch {batch_id}")
+            raise Problem(404, f"there is no batch {batch_id}, or it has expired")
         return self._store.batches[batch_id]
 
     def _describe(self, batch: BatchRecord) -> dict[str, Any]:
@@ -165,6 +198,8 @@ class LeaderServer:
             "id": batch.id,
             "state": batch.state,
             "closed": _rfc3339(batch.began),
+            "window": self._window(batch),
+            "expired": batch.expired,
             "acknowledged": batch.acknowledged,
             "reports": batch.reports,
             "dropped": batch.dropped if batch.closed else 0,
@@ -177,15 +212,21 @@ class LeaderServer:
             "warnings": warnings.of_batch(task, batch),
         }
 
+    def _window(self, batch: BatchRecord) -> dict[str, str] | None:
+        if not (batch.windows and (windows := self.service.task.windows)):
+            return None
+        start, end = (_rfc3339(number * windows.every) for number in batch.windows)
+        return {"start": start, "end": end}
+
     async def _show(self, batch: BatchRecord) -> web.Response:
         described = self._describe(batch) | {"result": None}
-        if batch.state != State.DONE:
+        if batch.state != State.DONE or batch.expired:
             return web.json_response(described)
 
         def render() -> str:
             # Added here, so that the results which earlier releases stored have them too.
             origin = {"task": self.service.task.name, "batch": batch.id}
-            origin |= {name: described[name] for name in ("closed", "dropped")}
+            origin |= {name: described[name] for name in ("closed", "window", "dropped")}
             result = Result.from_dict(json.loads(self._store.result(batch)) | origin)
             return json.dumps(described | {"result": result.to_dict()})
 

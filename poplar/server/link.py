@@ -45,6 +45,19 @@ class Link:
         self._proxy = links.proxy_for(task.helper)
         self.name = f"the helper at {links.route(task.helper, self._proxy)}"
         self._base = links.join(task.helper, f"tasks/{task.name}/")
+        self.configure(config)
+        self._session = aiohttp.ClientSession(
+            # Shorter than the helper's own, so that it never closes a connection as we reuse it.
+            connector=aiohttp.TCPConnector(keepalive_timeout=IDLE / 2),
+            timeout=aiohttp.ClientTimeout(total=None),  # by default, five minutes end any request
+            cookie_jar=aiohttp.DummyCookieJar(),
+            auto_decompress=False,
+            read_bufsize=PIECE,
+        )
+
+    def configure(self, config: AggregatorConfig) -> None:
+        """The token and the CA for the requests from now on."""
+        self._tls = links.client_context(config.task.ca_for(1))
         # Not the session's headers, which aiohttp would also send to a proxy.
         self._headers = {
             "Authorization": f"Bearer {config.helper_token}",
@@ -52,16 +65,6 @@ class Link:
             "Accept-Encoding": "identity",
             "User-Agent": "poplar",
         }
-        self._session = aiohttp.ClientSession(
-            # Shorter than the helper's own, so that it never closes a connection as we reuse it.
-            connector=aiohttp.TCPConnector(
-                ssl=links.client_context(task.ca), keepalive_timeout=IDLE / 2
-            ),
-            timeout=aiohttp.ClientTimeout(total=None),  # by default, five minutes end any request
-            cookie_jar=aiohttp.DummyCookieJar(),
-            auto_decompress=False,
-            read_bufsize=PIECE,
-        )
 
     async def close(self) -> None:
         await self._session.close()
@@ -139,6 +142,7 @@ class Link:
             headers=self._headers | headers,
             allow_redirects=False,
             proxy=self._proxy,
+            ssl=self._tls,
         ) as response:
             if response.status != 200:
                 document = await _start_of(response)

@@ -13,6 +13,7 @@ from poplar.server.metrics import Metrics
 
 MAX_CONNECTIONS = 1024
 _OTHER_FILES = 256
+_TASK_FILES = 16_384  # more, if the system allows: a task holds five files open, and a socket
 _UNREAD = 60  # seconds for which a peer may leave our bytes unread
 
 
@@ -30,15 +31,17 @@ def bind(host: str, port: int) -> socket.socket:
     return listener
 
 
-def _allowed_connections() -> int:
+def allowed_connections() -> int:
     """Raise the limit on open files if need be, so that connections cannot starve the store."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = MAX_CONNECTIONS + _OTHER_FILES
+    wanted = MAX_CONNECTIONS + _OTHER_FILES + _TASK_FILES
     if soft == resource.RLIM_INFINITY or soft >= wanted:
         return MAX_CONNECTIONS
     soft = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
-    allowed = max(soft - _OTHER_FILES, soft // 2)
+    with suppress(ValueError, OSError):  # macOS has a lower limit than the one that it names.
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+    soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    allowed = min(max(soft - _OTHER_FILES, soft // 2), MAX_CONNECTIONS)
     if allowed < MAX_CONNECTIONS:
         log.warning("the limit on open files allows only %d connections", allowed)
     return allowed
@@ -47,14 +50,14 @@ def _allowed_connections() -> int:
 async def accept(
     listener: socket.socket,
     protocol: Callable[[], asyncio.Protocol],
-    tls: ssl.SSLContext | None,
+    tls: Callable[[], ssl.SSLContext | None],
     metrics: Metrics,
+    limit: int,
 ) -> None:
     """Hand connections to `protocol` until cancelled. Those over the limit are closed at once."""
     loop = asyncio.get_running_loop()
-    limit = _allowed_connections()
     sockets: list[socket.socket] = []
-    timeout = IDLE if tls else None
+    timeout = IDLE if tls() else None
 
     async def adopt(connection: socket.socket) -> None:
         try:
@@ -69,7 +72,7 @@ async def accept(
             await loop.connect_accepted_socket(
                 protocol,
                 connection,
-                ssl=tls,
+                ssl=tls(),
                 ssl_handshake_timeout=timeout,
                 ssl_shutdown_timeout=timeout,
             )

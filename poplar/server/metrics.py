@@ -1,22 +1,46 @@
 """What /metrics shows. No figure says anything about a string."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from poplar.store.batches import Account
+_GAUGES = {
+    "disk_free_bytes": "Free space on the data folder's disk",
+    "reload_failed": "1 if the last SIGHUP left the old settings in place",
+    "certificate_expiry_timestamp_seconds": "When this server's TLS certificate expires",
+    "task_up": "0 if the task's store could not be opened",
+    "retired": "1 if the task takes no more reports",
+    "acknowledged_reports": "Reports that this server has ever stored",
+    "accounted_reports": "What has become of the acknowledged reports",
+    "pending_reports": "Stored reports that are in no batch yet",
+    "unforwarded_reports": "Reports not yet at the helper",
+    "collection_progress": "How much of the running batch is done",
+    "waiting": "1 while forwarding or a collection is not getting on",
+    "held_up": "1 if that will take an operator, and not just time",
+    "last_result_age_seconds": "The time since the newest batch with a result was closed",
+    "window_seconds": "The length of the task's windows",
+}
+
+
+class Reading(NamedTuple):
+    """The value of one of the gauges."""
+
+    name: str
+    value: float
+    labels: Mapping[str, str] = {}
 
 
 class Metrics:
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
-        self.requests = self._counter("requests", "Requests answered", "route", "status")
-        self.reports = self._counter("reports", "Reports received, repeats included", "outcome")
-        self.batches = self._counter("batches", "Batches ended", "state")
+        self.requests = self._counter("requests", "Requests answered", "task", "route", "status")
+        text = "Reports received, repeats included"
+        self.reports = self._counter("reports", text, "task", "outcome")
+        self.batches = self._counter("batches", "Batches ended", "task", "state")
         self.refused_connections = self._counter(
             "refused_connections", "Connections closed for being over the limit"
         )
@@ -24,22 +48,17 @@ class Metrics:
     def _counter(self, name: str, text: str, *labels: str) -> Counter:
         return Counter(name, text, labels, namespace="poplar", registry=self.registry)
 
-    def gauge(self, name: str, text: str, *labels: str) -> Gauge:
-        return Gauge(name, text, labels, namespace="poplar", registry=self.registry)
+    def watch(self, read: Callable[[], Iterable[Reading]]) -> None:
+        """Have each scrape read the gauges."""
+        self.registry.register(_Gauges(read))
 
 
-class AccountCollector(Collector):
-    """Reads the account once for each scrape, so that its figures add up."""
-
-    def __init__(self, read: Callable[[], Account]) -> None:
+class _Gauges(Collector):
+    def __init__(self, read: Callable[[], Iterable[Reading]]) -> None:
         self._read = read
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        fates = asdict(self._read())
-        text = "Reports that this server has ever stored"
-        yield GaugeMetricFamily("poplar_acknowledged_reports", text, fates.pop("acknowledged"))
-        text = "What has become of the acknowledged reports"
-        family = GaugeMetricFamily("poplar_accounted_reports", text, labels=["fate"])
-        for fate, count in fates.items():
-            family.add_metric([fate], count)
-        yield family
+        families = {name: GaugeMetricFamily(f"poplar_{name}", _GAUGES[name]) for name in _GAUGES}
+        for name, value, labels in self._read():
+            families[name].add_sample(f"poplar_{name}", dict(labels), float(value))
+        return (family for family in families.values() if family.samples)

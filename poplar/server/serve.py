@@ -1,143 +1,174 @@
-"""Runs one aggregator: its socket, its store and its routes, until it is told to stop."""
+"""Runs a server: its socket, its data folder and its tasks, until it is told to stop."""
 
 import asyncio
 import gc
 import logging
 import signal
 import socket
-import ssl
+from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack, ExitStack, closing
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from urllib.parse import urlsplit
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from poplar.cluster.workers import ClusterWorkers
-from poplar.errors import InputError
-from poplar.server import listener
-from poplar.server.exchange import (
-    BINARY_TYPE,
-    IDLE,
-    PIECE,
-    UNRECOGNIZED_TASK,
-    log,
-    problem_of,
-    refusal,
-)
-from poplar.server.helper import HelperServer
-from poplar.server.leader import LeaderServer
-from poplar.server.link import Link
+from poplar.errors import InputError, PoplarError
+from poplar.server import listener, routes
+from poplar.server.exchange import IDLE, PIECE, current_task, log
+from poplar.server.host import Host
+from poplar.server.metrics import Reading
+from poplar.server.service import Shared
+from poplar.server.settings import Settings
 from poplar.server.workers import LocalWorkers, Workers
-from poplar.store.store import ROLES, Store
-from poplar.task import dap, links
-from poplar.task.dap import Problem
-from poplar.task.task import AggregatorConfig
+from poplar.store.data import DataFolder
+from poplar.task import links
+from poplar.task.windows import DAY
 
+KEY_LIFETIME = 7 * DAY
 _GRACE = 2.0  # seconds for requests to finish at a stop; aiohttp may wait for it twice
 _LINGER = 2.0  # seconds for which a refused body is discarded, so that its sender sees the refusal
 
 
 def serve(
-    config: AggregatorConfig,
+    read: Callable[[], Settings],
     data: Path,
     *,
     listen: tuple[str, int] | None = None,
-    tls: tuple[Path, Path] | None = None,
     behind_proxy: bool = False,
     threads: int = 1,
     memory: int | None = None,
     ray: str | None = None,
     ray_workers: int | None = None,
+    key_lifetime: float = KEY_LIFETIME,
 ) -> None:
-    """Serve until SIGTERM or SIGINT. `tls` is a certificate chain and its key."""
-    url = urlsplit(_own_url(config))
-    host, port = listen or (url.hostname or "", url.port or (443 if url.scheme == "https" else 80))
-    context = links.server_context(*tls) if tls else None
-    if not (tls or behind_proxy or links.is_loopback(host)):
-        raise InputError(
-            f"plain HTTP on {host} would expose the tokens: give --tls-cert and --tls-key, "
-            "or --behind-proxy if a proxy does the TLS"
-        )
-    if not (listen or behind_proxy) and bool(tls) != (url.scheme == "https"):
-        remedy = "leave out" if tls else "give"
-        raise InputError(f"the task's URL is {url.geturl()}: {remedy} --tls-cert and --tls-key")
+    """Serve until SIGTERM or SIGINT. `read` is called now, and at each SIGHUP."""
+    if not (settings := read()).configs:
+        raise InputError("there is no task to serve: a folder must hold a task's .toml file")
+    host, port = _address(settings, listen, behind_proxy)
     with (
-        closing(Store(data, config.task, config.agg_id)) as store,
+        closing(DataFolder(data)) as folder,
         listener.bind(host, port) as bound,
         ExitStack() as stack,
     ):
         workers: Workers
         if ray is None:
-            workers = LocalWorkers(config, store.scratch, threads, memory)
+            workers = LocalWorkers(threads, memory)
         else:
-            cluster = ClusterWorkers(config, store.scratch, threads, memory, ray, ray_workers)
+            cluster = ClusterWorkers(threads, memory, ray, ray_workers)
             workers = stack.enter_context(closing(cluster))
+        log.addFilter(_name_the_task)
         gc.freeze()  # uploads set off collections, which need not walk all that was imported
-        asyncio.run(_run(config, store, workers, bound, context))
+        asyncio.run(_Server(read, settings).run(folder, workers, key_lifetime, bound))
     log.info("stopped")
 
 
-def _own_url(config: AggregatorConfig) -> str:
-    return config.task.helper if config.agg_id else config.task.leader
-
-
-async def _run(
-    config: AggregatorConfig,
-    store: Store,
-    workers: Workers,
-    bound: socket.socket,
-    tls: ssl.SSLContext | None,
-) -> None:
-    stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-
-    async with AsyncExitStack() as stack:
-        server: LeaderServer | HelperServer
-        if config.agg_id:
-            server = HelperServer(config, store, workers)
-        else:
-            link = Link(config)
-            stack.push_async_callback(link.close)
-            server = LeaderServer(config, store, workers, link)
-        service = server.service
-        stack.callback(service.close)
-        runner = web.AppRunner(
-            _application(server),
-            access_log=None,  # it would tie each client's address to the time of its report
-            logger=_protocol_log(),
-            auto_decompress=False,
-            # The leader's buffers stay small, since strangers can open many connections to it.
-            read_bufsize=PIECE if config.agg_id else 1 << 16,
-            keepalive_timeout=IDLE,
-            lingering_time=_LINGER,
-            shutdown_timeout=_GRACE,
+def _address(
+    settings: Settings, listen: tuple[str, int] | None, behind_proxy: bool
+) -> tuple[str, int]:
+    urls = [urlsplit(config.task.url(config.agg_id)) for config in settings.configs]
+    places = {(u.hostname or "", u.port or (443 if u.scheme == "https" else 80)) for u in urls}
+    if not listen and len(places) > 1:
+        raise InputError("the tasks' URLs name several hosts or ports: give --listen HOST:PORT")
+    host, port = listen or places.pop()
+    if not (settings.tls or behind_proxy or links.is_loopback(host)):
+        raise InputError(
+            f"plain HTTP on {host} would expose the tokens: give --tls-cert and --tls-key, "
+            "or --behind-proxy if a proxy does the TLS"
         )
-        await runner.setup()
-        assert runner.server
-        async with asyncio.TaskGroup() as group:
-            commits = group.create_task(service.intake.run())
-            loops = [group.create_task(run()) for run in (service.erase_leftovers, *server.loops)]
-            loops.append(
-                group.create_task(listener.accept(bound, runner.server, tls, service.metrics))
+    for url in urls:
+        if not (listen or behind_proxy) and bool(settings.tls) != (url.scheme == "https"):
+            remedy = "leave out" if settings.tls else "give"
+            raise InputError(f"the task's URL is {url.geturl()}: {remedy} --tls-cert and --tls-key")
+    return host, port
+
+
+class _Server:
+    def __init__(self, read: Callable[[], Settings], settings: Settings) -> None:
+        self._read, self._settings = read, settings
+        self._reload_failed = False
+
+    async def run(
+        self, folder: DataFolder, workers: Workers, key_lifetime: float, bound: socket.socket
+    ) -> None:
+        stop, reload, loop = asyncio.Event(), asyncio.Event(), asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGHUP, reload.set)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, stop.set)
+
+        async with AsyncExitStack() as stack:
+            host = Host(folder, Shared(workers, folder.keys), key_lifetime)
+            stack.push_async_callback(host.close)
+            most = listener.allowed_connections()
+            await host.apply(self._settings.configs)
+            if not host.served:
+                raise next(iter(host.failed.values()))
+            _log_failures(host)
+            await host.age_keys()
+            metrics = host.shared.metrics
+            metrics.watch(lambda: self._readings(host))
+            leads = any(config.agg_id == 0 for config in self._settings.configs)
+            runner = web.AppRunner(
+                routes.application(host),
+                access_log=None,  # it would tie each client's address to the time of its report
+                logger=_protocol_log(),
+                auto_decompress=False,
+                # A leader's buffers stay small, since strangers send it bodies.
+                read_bufsize=1 << 16 if leads else PIECE,
+                keepalive_timeout=IDLE,
+                lingering_time=_LINGER,
+                shutdown_timeout=_GRACE,
             )
-            host, port = bound.getsockname()[:2]
-            log.info(
-                "%s of task %s listening on %s port %d %s TLS, with %d pending reports",
-                *(ROLES[config.agg_id], config.task.name, host, port),
-                *("with" if tls else "without", store.pending),
-            )
-            await stop.wait()
-            service.stopping = True
-            for loop in loops:
-                loop.cancel()
-            service.cancel()
-            await asyncio.wait(loops)
-            bound.close()
-            await runner.cleanup()  # uploads that have arrived are still committed and answered
-            commits.cancel()
+            await runner.setup()
+            assert runner.server
+            async with asyncio.TaskGroup() as group:
+                accept = listener.accept(
+                    bound, runner.server, lambda: self._settings.tls, metrics, most
+                )
+                work = accept, host.rotate_keys(), self._reload(host, reload)
+                loops = [group.create_task(each) for each in work]
+                tls = "with" if self._settings.tls else "without"
+                log.info("listening on %s port %d %s TLS", *bound.getsockname()[:2], tls)
+                await stop.wait()
+                for each in loops:
+                    each.cancel()
+                await asyncio.wait(loops)
+                await host.halt()
+                bound.close()
+                await runner.cleanup()  # uploads that have arrived are still committed and answered
+
+    async def _reload(self, host: Host, wanted: asyncio.Event) -> None:
+        while await wanted.wait():
+            wanted.clear()
+            try:
+                settings = await asyncio.to_thread(self._read)
+                await host.apply(settings.configs)
+            except Exception as error:
+                ours = isinstance(error, PoplarError)
+                cause, trace = (error, None) if ours else ("internal error", error)
+                log.error("keeping the old settings: %s", cause, exc_info=trace)
+                self._reload_failed = True
+            else:
+                self._settings, self._reload_failed = settings, False
+                _log_failures(host)
+                log.info("reloaded: tasks served: %d", len(host.served))
+
+    def _readings(self, host: Host) -> Iterator[Reading]:
+        yield Reading("reload_failed", self._reload_failed)
+        if self._settings.expiry is not None:
+            yield Reading("certificate_expiry_timestamp_seconds", self._settings.expiry)
+        yield from host.readings()
+
+
+def _log_failures(host: Host) -> None:
+    for name, error in host.failed.items():
+        log.error("cannot serve task %s, until that is mended and SIGHUP sent: %s", name, error)
+
+
+def _name_the_task(record: logging.LogRecord) -> bool:
+    if name := current_task.get():
+        record.msg = f"task {name[:8]}: {record.msg}"
+    return True
 
 
 def _protocol_log() -> logging.Logger:
@@ -152,55 +183,3 @@ def _protocol_log() -> logging.Logger:
     logger = log.getChild("http")
     logger.filters = [redact]
     return logger
-
-
-def _application(server: LeaderServer | HelperServer) -> web.Application:
-    service = server.service
-    task, metrics = service.task, service.metrics
-    configs = dap.encode_configs([service.store.key.config])
-
-    async def health(_: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
-
-    async def scrape(_: web.Request) -> web.Response:
-        headers = {"Content-Type": CONTENT_TYPE_LATEST}
-        return web.Response(body=generate_latest(metrics.registry), headers=headers)
-
-    async def hpke_config(_: web.Request) -> web.Response:
-        headers = {"Content-Type": dap.CONFIG_LIST_TYPE, "Cache-Control": "max-age=86400"}
-        return web.Response(body=configs, headers=headers)
-
-    @web.middleware
-    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        named = request.match_info.get("task")
-        try:
-            if named not in (None, task.name):
-                raise Problem(404, "this server has no such task", UNRECOGNIZED_TASK)
-            response = await handler(request)
-        except web.HTTPException as error:
-            response = refusal(Problem(error.status, error.reason), None)
-            if "Allow" in error.headers:
-                response.headers["Allow"] = error.headers["Allow"]
-        except Exception as error:
-            response = refusal(problem_of(error), task.id if named == task.name else None)
-        if isinstance(response, web.Response) and response.content_type != BINARY_TYPE:
-            body = response.body if isinstance(response.body, bytes) else b""
-            response.headers[links.CHECKSUM_HEADER] = links.checksum(body)
-        if not request.content.is_eof():
-            response.force_close()
-        metrics.requests.labels(request.match_info.route.name or "other", response.status).inc()
-        return response
-
-    application = web.Application(middlewares=[guard])
-    router = application.router
-    base = unquote(urlsplit(_own_url(service.config)).path).rstrip("/")
-    for path, show in (("/healthz", health), ("/metrics", scrape)):
-        router.add_get(path, show, name=path[1:])
-        if base:
-            router.add_get(base + path, show)
-    router.add_get(base + "/hpke_config", hpke_config, name="hpke_config")
-    under = base + "/tasks/{task}"
-    router.add_routes(
-        web.route(r.method, under + r.path, r.handler, **r.kwargs) for r in server.routes
-    )
-    return application

@@ -1,24 +1,22 @@
 """What a collector should know of a batch before it reads the result."""
 
-import math
 from fractions import Fraction
 
+from poplar.queries import sizes
 from poplar.store.batches import BatchRecord, State
-from poplar.task.task import MAX_REJECTED, Task
+from poplar.task.task import Task
 
 
 def fragile(task: Task, reports: int) -> str | None:
     """Whether the minimum batch size would abort a batch before the limit on rejections does."""
-    # A task with no limit is held to the usual one.
-    share = task.max_rejected if task.max_rejected < 1 else MAX_REJECTED
-    if reports - math.floor(share * reports) >= task.min_batch or reports < task.min_batch:
+    sturdy = sizes.sturdy_batch(task.min_batch, task.max_rejected)
+    if not task.min_batch <= reports < sturdy:
         return None
-    bearable = reports - task.min_batch
-    failing = f"more than {bearable:,} of them fail" if bearable else "one of them fails"
-    safe = math.floor((task.min_batch - 1) / (1 - share)) + 1
+    spare = reports - task.min_batch
+    failing = f"more than {spare:,} of them fail" if spare else "one of them fails"
     return (
         f"a batch of {reports:,} reports is aborted, and they are spent, if {failing} "
-        f"verification; one of {safe:,} can bear {_percent(share)}"
+        f"verification; one of {sturdy:,} can bear {_percent(sizes.bearable(task.max_rejected))}"
     )
 
 
@@ -26,7 +24,7 @@ def lowered_threshold(task: Task, batch: BatchRecord) -> str | None:
     """Protocol 1 takes the threshold from the reports that are left after the drops."""
     if not batch.closed or batch.protocol != 1:
         return None
-    whole, left = task.query.cutoff(batch.stop - batch.start), task.query.cutoff(batch.reports)
+    whole, left = task.query.cutoff(batch.taken), task.query.cutoff(batch.reports)
     if whole == left:
         return None
     return (
@@ -37,7 +35,7 @@ def lowered_threshold(task: Task, batch: BatchRecord) -> str | None:
 
 def too_many_drops(task: Task, batch: BatchRecord) -> str | None:
     """A helper that claims to open few reports could single them out, unless noise hides them."""
-    total = batch.stop - batch.start
+    total = batch.taken
     if task.query.privacy or batch.dropped <= task.max_rejected * total:
         return None
     cause = (

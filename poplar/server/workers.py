@@ -7,51 +7,52 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Protocol
 
-from poplar.engine.batch import Batch, LocalBatch
+from poplar.engine.batch import Batch
 from poplar.errors import PoplarError
+from poplar.server.sharing import Machine, SharingBatch
 from poplar.store.source import ReportSource, Rows
-from poplar.task.hpke import KeyPair
-from poplar.task.opening import Opened, open_forward
-from poplar.task.task import AggregatorConfig
+from poplar.task.opening import Keys, Opened, open_forward
+from poplar.task.task import AggregatorConfig, Task
 
 _PIECE = 4 << 20  # bytes read at a time, unless the batch's own chunk is a few times that
 
 
 class Workers(Protocol):
-    """Both calls block, and run off the event loop. After a PoplarError they are tried again."""
+    """They serve all of a server's tasks.
 
-    def open(self, key: KeyPair, body: bytes) -> Opened:
+    Both calls block, and run off the event loop. After a PoplarError they are tried again.
+    """
+
+    def open(self, task: Task, keys: Keys, body: bytes) -> Opened:
         """What `open_forward` gives for this body. A backlog comes as one body after another."""
 
-    def batch(self, source: ReportSource, cancelled: threading.Event) -> Batch:
+    def batch(
+        self,
+        config: AggregatorConfig,
+        scratch: Path,
+        source: ReportSource,
+        cancelled: threading.Event,
+    ) -> Batch:
         """A batch of these reports. Raises PoplarError soon after `cancelled` is set."""
 
 
 class LocalWorkers:
     """Does the work in this process."""
 
-    def __init__(
-        self, config: AggregatorConfig, scratch: Path, threads: int, memory: int | None
-    ) -> None:
-        self._config = config
-        self._scratch = scratch
-        self._threads = threads
-        self._memory = memory
+    def __init__(self, threads: int, memory: int | None) -> None:
+        self._machine = Machine(threads, memory)
 
-    def open(self, key: KeyPair, body: bytes) -> Opened:
-        return open_forward(self._config.task, key, body)
+    def open(self, task: Task, keys: Keys, body: bytes) -> Opened:
+        return open_forward(task, keys, body)
 
-    def batch(self, source: ReportSource, cancelled: threading.Event) -> Batch:
-        config = self._config
-        batch = LocalBatch(
-            config.task.scheme,
-            config.agg_id,
-            config.verify_key,
-            config.task.ctx,
-            threads=self._threads,
-            memory=self._memory,
-            directory=self._scratch,
-        )
+    def batch(
+        self,
+        config: AggregatorConfig,
+        scratch: Path,
+        source: ReportSource,
+        cancelled: threading.Event,
+    ) -> Batch:
+        batch = SharingBatch(self._machine, config, scratch, len(source), cancelled)
         with ExitStack() as stack:
             stack.callback(batch.close)
             for rows in _pieces(source, batch.chunk):

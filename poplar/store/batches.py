@@ -1,7 +1,7 @@
 """What the store records of each batch, and the account of reports that follows from it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Annotated, TypeAlias
 
@@ -24,7 +24,9 @@ class State(StrEnum):
 class BatchRecord:
     """A batch of `reports` reports, out of those numbered from `start` up to `stop`.
 
-    Until a batch runs, `reports` is how many the leader proposes.
+    Until a batch runs, `reports` is how many the leader proposes. A batch with `windows` takes up
+    not its whole range but `window_reports` of it: all that are left from before its last window's
+    end. Its members lie in `windows`, and fill `joined` of them.
     """
 
     id: _Whole
@@ -46,6 +48,10 @@ class BatchRecord:
     helper_id: _Whole | None = None
     # Once it has ended: the most bytes in a late retry of one of its steps.
     message_limit: _Whole = 0
+    windows: tuple[_Whole, _Whole] | None = None
+    window_reports: _Whole = 0
+    joined: Annotated[int, Meta(ge=1)] = 1
+    expired: bool = False  # Its result is erased.
 
     @property
     def ended(self) -> bool:
@@ -57,36 +63,44 @@ class BatchRecord:
         return self.state not in (State.CLOSING, State.REFUSED)
 
     @property
+    def taken(self) -> int:
+        """Its members, and the reports that it drops."""
+        return self.window_reports if self.windows else self.stop - self.start
+
+    @property
     def dropped(self) -> int:
-        return self.stop - self.start - self.reports
+        return self.taken - self.reports
 
 
 @dataclass(frozen=True)
 class Account:
     """What has become of the acknowledged reports. The other five add up to `acknowledged`."""
 
-    acknowledged: int
-    counted: int
-    rejected: int
-    dropped: int
-    waiting: int
-    spent: int
+    acknowledged: _Whole = 0
+    counted: _Whole = 0
+    rejected: _Whole = 0
+    dropped: _Whole = 0
+    waiting: _Whole = 0
+    spent: _Whole = 0
 
-    @classmethod
-    def of(cls, batches: Iterable[BatchRecord], stored: int, dropped_later: int) -> "Account":
-        """`dropped_later` of the reports after the last closed batch will join none."""
+    def with_batches(self, batches: Iterable[BatchRecord]) -> "Account":
+        """This account, and the reports that these batches have taken up."""
         closed = [batch for batch in batches if batch.closed]
 
         def total(state: State) -> int:
             return sum(batch.reports for batch in closed if batch.state == state)
 
         rejected = sum(batch.rejected for batch in closed)
-        later = stored - (closed[-1].stop if closed else 0)
-        return cls(
-            acknowledged=stored,
-            counted=total(State.DONE) - rejected,
-            rejected=rejected,
-            dropped=sum(batch.dropped for batch in closed) + dropped_later,
-            waiting=total(State.RUNNING) + later - dropped_later,
-            spent=total(State.ABORTED),
+        return Account(
+            acknowledged=self.acknowledged + sum(batch.taken for batch in closed),
+            counted=self.counted + total(State.DONE) - rejected,
+            rejected=self.rejected + rejected,
+            dropped=self.dropped + sum(batch.dropped for batch in closed),
+            waiting=self.waiting + total(State.RUNNING),
+            spent=self.spent + total(State.ABORTED),
         )
+
+    def with_the_rest(self, stored: int, dropped: int) -> "Account":
+        """The account of all `stored` reports. Those that it lacks wait, but for `dropped`."""
+        waiting = self.waiting + stored - self.acknowledged - dropped
+        return replace(self, acknowledged=stored, dropped=self.dropped + dropped, waiting=waiting)

@@ -7,24 +7,34 @@ rows carry a CRC-32, and the file `head` remembers how many commits there have b
 import os
 import sqlite3
 import threading
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from zlib_ng.zlib_ng import crc32
 
 from poplar.errors import InputError, ResourceError
 from poplar.store.records import DamageError, sync
 from poplar.task.dap import ID_SIZE
 
 FORMAT = 2
+STORE_FILE = "store.db"
 
 _APPLICATION = int.from_bytes(b"PPLR")
+# What format 2 adds to the tables of format 1. Only a task with windows fills the column.
+_WINDOWS = (
+    "ALTER TABLE reports ADD COLUMN window_number INTEGER",
+    "CREATE INDEX by_window ON reports (window_number) WHERE window_number IS NOT NULL",
+)
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE entries (name TEXT PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL);
 CREATE TABLE reports (
     number INTEGER PRIMARY KEY, id BLOB NOT NULL UNIQUE, digest BLOB NOT NULL, crc INTEGER NOT NULL
 );
+{";".join(_WINDOWS)};
 PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {FORMAT};
 COMMIT;
@@ -45,16 +55,21 @@ _SLICE = 10_000  # rows read in one hold of the lock
 
 
 def _crc(key: object, value: bytes) -> int:
-    return zlib.crc32(value, zlib.crc32(str(key).encode()))
+    return crc32(value, crc32(str(key).encode()))
+
+
+def _report_key(number: int, window: int | None) -> object:
+    """What a report's checksum covers besides its label."""
+    return number if window is None else (number, window)
 
 
 class Database:
     """One connection that threads take in turn. A write is durable on return."""
 
-    def __init__(self, folder: Path, log_size: int = 4 << 20) -> None:
+    def __init__(self, folder: Path, name: str = STORE_FILE, log_size: int = 4 << 20) -> None:
         """SQLite starts its log again once that has about `log_size` bytes."""
-        self.path = folder / "store.db"
-        self._log = folder / "store.db-wal"
+        self.path = folder / name
+        self._log = folder / f"{name}-wal"
         self._lock = threading.RLock()
         with ExitStack() as stack, self._using():
             self._head = os.open(folder / "head", os.O_RDWR | os.O_CREAT, 0o600)
@@ -113,57 +128,83 @@ class Database:
             query = "SELECT name, value, crc FROM entries WHERE name GLOB ?"
             return [self._checked(*row) for row in self._sql.execute(query, (prefix + "*",))]
 
-    def find(self, ids: Sequence[bytes]) -> dict[bytes, tuple[int, bytes]]:
-        """The number and label of each of these reports that is known."""
+    def find(self, ids: Sequence[bytes]) -> dict[bytes, tuple[int, int, bytes]]:
+        """The number, window and label of each of these reports that is known."""
         found = {}
         for at in range(0, len(ids), _VARIABLES):
             some = ids[at : at + _VARIABLES]
-            for number, label in self._reports(f"id IN ({','.join('?' * len(some))})", some):
-                found[label[:ID_SIZE]] = number, label
+            for row in self._reports(f"id IN ({','.join('?' * len(some))})", some):
+                found[row[2][:ID_SIZE]] = row
         return found
 
-    def labels(self, start: int, stop: int) -> bytes:
-        """The labels of these reports, joined."""
+    def labels(self, numbers: NDArray[np.int64]) -> bytes:
+        """The labels of these reports, whose numbers ascend, joined."""
         parts = []
-        for at in range(start, stop, _SLICE):
-            bounds = at, min(at + _SLICE, stop)
-            rows = self._reports("number >= ? AND number < ? ORDER BY number", bounds)
-            if [number for number, _ in rows] != list(range(*bounds)):
-                raise DamageError(self.path, f"lacks some of the reports from number {at} on")
-            parts.append(b"".join(label for _, label in rows))
+        for at in range(0, len(numbers), _SLICE):
+            wanted = numbers[at : at + _SLICE].tolist()
+            rows = self._reports("number BETWEEN ? AND ?", (wanted[0], wanted[-1]))
+            found = {number: label for number, _, label in rows}
+            try:
+                parts.append(b"".join([found[number] for number in wanted]))
+            except KeyError as missing:
+                raise DamageError(self.path, f"lacks the report with number {missing}") from None
         return b"".join(parts)
+
+    def known(self, start: int, stop: int) -> list[int]:
+        """The reports in this range that have not been forgotten."""
+        rows = self._reports("number >= ? AND number < ? ORDER BY number", (start, stop))
+        return [number for number, _, _ in rows]
+
+    def windows(self) -> Iterator[tuple[int, int]]:
+        """The number and window of each report that has one, by number."""
+        after = -1
+        condition = f"number > ? AND +window_number IS NOT NULL ORDER BY number LIMIT {_SLICE}"
+        while rows := self._reports(condition, (after,)):
+            yield from ((number, window) for number, window, _ in rows)
+            after = rows[-1][0]
 
     def write(
         self,
         entries: Mapping[str, bytes],
         *,
-        reports: Iterable[tuple[int, bytes]] = (),
+        reports: Iterable[tuple[int, int | None, bytes]] = (),
         forget: Iterable[str] = (),
-        version: int | None = None,
+        forget_windows_before: int | None = None,
+        upgrade: bool = False,
     ) -> None:
-        """In one transaction: delete the entries under `forget`, set entries, and add labels."""
-        rows = [(n, label[:ID_SIZE], label[ID_SIZE:], _crc(n, label)) for n, label in reports]
+        """In one transaction: delete the entries that `forget` matches, and set `entries`.
+
+        Also add `reports`, each a number, a window and a label, and delete those of old windows.
+        `upgrade` brings the tables from format 1 to today's.
+        """
+        rows = [
+            (n, label[:ID_SIZE], label[ID_SIZE:], _crc(_report_key(n, window), label), window)
+            for n, window, label in reports
+        ]
         with self._using():
             commits = (self._commits + 1).to_bytes(8)
             values = [(k, v, _crc(k, v)) for k, v in {**entries, "commits": commits}.items()]
             self._sql.execute("BEGIN")
             try:
-                if version is not None:
-                    self._sql.execute(f"PRAGMA user_version = {version:d}")
-                for prefix in forget:
-                    self._sql.execute("DELETE FROM entries WHERE name GLOB ?", (prefix + "*",))
+                for statement in (*_WINDOWS, f"PRAGMA user_version = {FORMAT}") * upgrade:
+                    self._sql.execute(statement)
+                for pattern in forget:
+                    self._sql.execute("DELETE FROM entries WHERE name GLOB ?", (pattern,))
+                if forget_windows_before is not None:
+                    old = "DELETE FROM reports WHERE window_number < ?"
+                    self._sql.execute(old, (forget_windows_before,))
                 self._sql.executemany(
                     "INSERT INTO entries VALUES (?, ?, ?) "
                     "ON CONFLICT (name) DO UPDATE SET value = excluded.value, crc = excluded.crc",
                     values,
                 )
-                self._sql.executemany("INSERT INTO reports VALUES (?, ?, ?, ?)", rows)
+                self._sql.executemany("INSERT INTO reports VALUES (?, ?, ?, ?, ?)", rows)
                 self._sql.execute("COMMIT")
             finally:
                 # After a full disk or an I/O error, SQLite may or may not have rolled back.
                 if self._sql.in_transaction:
                     self._sql.execute("ROLLBACK")
-            self._commits, self.version = self._commits + 1, version or self.version
+            self._commits, self.version = self._commits + 1, FORMAT if upgrade else self.version
             with suppress(OSError):
                 os.pwrite(self._head, commits + _crc("head", commits).to_bytes(4), 0)
 
@@ -188,11 +229,15 @@ class Database:
     def _one(self, query: str) -> object:
         return self._sql.execute(query).fetchall()[0][0]
 
-    def _reports(self, condition: str, values: Sequence[object]) -> list[tuple[int, bytes]]:
-        query = f"SELECT number, CAST(id || digest AS BLOB), crc FROM reports WHERE {condition}"
+    def _reports(self, condition: str, values: Sequence[object]) -> list[tuple[int, int, bytes]]:
+        columns = "number, window_number, CAST(id || digest AS BLOB), crc"
         with self._using():
+            query = f"SELECT {columns} FROM reports WHERE {condition}"
             rows = self._sql.execute(query, values).fetchall()
-        return [(row[0], self._checked(*row)) for row in rows]
+        return [
+            (number, window, self._checked(_report_key(number, window), label, crc))
+            for number, window, label, crc in rows
+        ]
 
     def _checked(self, key: object, value: object, crc: object) -> bytes:
         if not isinstance(value, bytes) or crc != _crc(key, value):

@@ -20,7 +20,7 @@ class _Rejections:
 def migrate(database: Database, query: Query) -> None:
     if database.version == 1:
         batches = (_batch_of_format_1(database, query, old) for old in database.under("batch/"))
-        database.write({f"batch/{b.id}": msgspec.json.encode(b) for b in batches}, version=2)
+        database.write({f"batch/{b.id}": msgspec.json.encode(b) for b in batches}, upgrade=True)
 
 
 def _batch_of_format_1(database: Database, query: Query, record: bytes) -> BatchRecord:

@@ -7,7 +7,7 @@ import fcntl
 import os
 import sys
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -125,17 +125,16 @@ class RecordLog:
         self.view = Records(folder, _NUMBER + content_size + _CRC, tuple(sorted(map(int, names))))
         self._rotate = True
 
-    def check(self, start: int, stop: int) -> None:
-        """Refuse files that are too short to hold these records."""
+    def check(self, live: NDArray[np.int64]) -> None:
+        """Refuse files that are too short to hold these records, whose numbers ascend."""
         view = self.view
-        if start < stop and not (view.starts and view.starts[0] <= start):
-            raise DamageError(view.folder, f"lacks the file with record {start}")
-        for first, end in self._spans(stop):
-            path = view.path(first)
-            held = first + path.stat().st_size // view.size
-            if max(first, start) < end and held < end:
+        if len(live) and not (view.starts and view.starts[0] <= live[0]):
+            raise DamageError(view.folder, f"lacks the file with record {live[0]}")
+        for first, held, numbers in self._files(live):
+            if len(numbers) and numbers[-1] >= first + held:
                 raise DamageError(
-                    path, f"is cut off at record {held}, or the file after it is missing"
+                    view.path(first),
+                    f"is cut off at record {first + held}, or the file after it is missing",
                 )
 
     def append(self, number: int, contents: Sequence[Sequence[bytes | memoryview]]) -> None:
@@ -186,18 +185,34 @@ class RecordLog:
             if end <= number:
                 self._delete(first)
 
-    def erase(self, number: int, count: int) -> None:
-        """Leave nothing of the records before `number`, even in a file that has later ones."""
-        self.drop(number, count)
+    def erase(self, live: NDArray[np.int64]) -> None:
+        """Leave nothing of any record but these, even in a file that has one of them."""
+        for first, held, numbers in self._files(live):
+            if not len(numbers):
+                self._delete(first)
+            elif len(numbers) < held:
+                # The spent records lie in the gaps between the live ones.
+                edges = np.concatenate(([-1], numbers - first, [held]))
+                gaps = np.flatnonzero(np.diff(edges) > 1)
+                self._zero(first, zip(edges[gaps] + 1, edges[gaps + 1], strict=True))
         sync(self.view.folder)
-        if self.view.starts and (first := self.view.starts[0]) < number:
-            size = (number - first) * self.view.size
-            with self.view.path(first).open("r+b") as file:
-                for at in range(0, size, _PIECE):
-                    piece = os.pread(file.fileno(), min(_PIECE, size - at), at)
+
+    def _zero(self, first: int, runs: Iterable[tuple[int, int]]) -> None:
+        size = self.view.size
+        with self.view.path(first).open("r+b") as file:
+            for start, stop in runs:
+                for at in range(start * size, stop * size, _PIECE):
+                    piece = os.pread(file.fileno(), min(_PIECE, stop * size - at), at)
                     if piece != (zeros := bytes(len(piece))):
                         _write(file.fileno(), zeros, at)
-                _sync(file.fileno())
+            _sync(file.fileno())
+
+    def _files(self, live: NDArray[np.int64]) -> list[tuple[int, int, NDArray[np.int64]]]:
+        """Each file's first number, how many records it has room for, and its live records."""
+        view = self.view
+        parts = np.split(live, np.searchsorted(live, view.starts))[1:]
+        held = (view.path(first).stat().st_size // view.size for first in view.starts)
+        return list(zip(view.starts, held, parts, strict=True))
 
     def _delete(self, first: int) -> None:
         self.view.path(first).unlink(missing_ok=True)

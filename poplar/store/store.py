@@ -1,41 +1,39 @@
-"""One aggregator's data folder: its key, reports, batches and journal.
+"""One aggregator's store for one task: its reports, batches and journal.
 
-Rule 2: reports are numbered as they arrive, each ID once. A batch takes up a range of numbers that
-starts where the last one ended, so no report can join two. docs/operations.md has the format.
+docs/operations.md has the format.
 """
 
 import os
 import shutil
-import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from poplar._validation import decode
 from poplar.errors import InputError, ResourceError
 from poplar.store.batches import Account, BatchRecord, State
+from poplar.store.calendar import Calendar
 from poplar.store.database import Database
 from poplar.store.folder import lock
 from poplar.store.journal import StoredJournal
+from poplar.store.ledger import Ledger, Numbers
 from poplar.store.migrations import migrate
 from poplar.store.records import DamageError, RecordLog, sync
 from poplar.store.source import ReportSource, Rows
 from poplar.task.dap import ID_SIZE
-from poplar.task.hpke import KeyPair
 from poplar.task.opening import Accepted, sealed_size
 from poplar.task.task import Task
+from poplar.task.windows import LAST_WINDOW, Span
 
 ROLES = ("leader", "helper")
 RESERVE = 64 << 20  # free bytes kept for the journal, or a tenth of a smaller disk
 
-Numbers: TypeAlias = NDArray[np.int64]  # of reports
 _NONE: Numbers = np.empty(0, np.int64)
 
 
@@ -46,33 +44,45 @@ class Reply(NamedTuple):
     answer: bytes
 
 
-class Store:
+class Owner(NamedTuple):
+    """Whose store it is. In format 1, it held the server's HPKE key too."""
+
+    agg_id: int
+    task_id: bytes
+    old_key: bytes
+
+
+def read_owner(database: Database) -> Owner | None:
+    """None for a store that is new."""
+    if database.get("commits") is None:
+        return None
+    record = database.get("owner") or b""
+    if len(record) not in (33, 65) or record[0] >= len(ROLES):
+        raise DamageError(database.path, "lacks the record of its task")
+    return Owner(record[0], record[1:33], record[33:])
+
+
+class Store(Ledger):
     """Methods block, may be called from any thread, and have made their change durable on return.
 
     Attributes and properties do not block. They show only what is durable.
     """
 
     def __init__(self, folder: Path, task: Task, agg_id: int) -> None:
+        super().__init__(task.windows is not None)
         self.folder = folder = folder.absolute()
         self.scratch = folder / "scratch"
         self._scheme = scheme = task.scheme
-        self._lock = threading.Lock()
+        self._owner = bytes([agg_id]) + task.id
         try:
             with ExitStack() as stack:
                 stack.callback(os.close, lock(folder))
                 self._reserve = min(RESERVE, shutil.disk_usage(folder).total // 10)
-                self._database = Database(folder, self._reserve // 16)
+                self._database = Database(folder, log_size=self._reserve // 16)
                 stack.callback(self._database.close)
-                self.key = self._claim(task, agg_id)
+                self.old_key = self._claim(task, agg_id)
                 migrate(self._database, task.query)
-                self.count = self._number("count")
-                # How many of the leader's reports the helper has taken, as this side knows it.
-                self.forwarded = self._number("forwarded")
-                batches = map(self._batch, self._database.under("batch/"))
-                self.batches = {b.id: b for b in sorted(batches, key=lambda b: b.id)}
-                # On the leader: the reports past the last closed batch that the helper refused.
-                self._dropped = self._read_dropped()
-                self._balance()
+                self._read_ledger()
                 size = ID_SIZE + scheme.public_share_size + scheme.input_share_size
                 self._shares = RecordLog(folder / "shares", size)
                 self._outbox = None if agg_id else RecordLog(folder / "outbox", sealed_size(task))
@@ -83,19 +93,32 @@ class Store:
         except OSError as error:
             raise InputError(f"cannot use {folder} as a data folder: {error.strerror}") from None
 
-    def _claim(self, task: Task, agg_id: int) -> KeyPair:
-        owner = self._database.get("owner")
-        if self._database.get("commits") is None:
-            key = KeyPair.generate()
-            self._database.write({"owner": bytes([agg_id]) + task.id + key.secret})
-            return key
-        if not owner or owner[0] >= len(ROLES):
-            raise DamageError(self._database.path, "lacks the server's key")
-        if owner[1:33] != task.id:
+    def _claim(self, task: Task, agg_id: int) -> bytes:
+        if (owner := read_owner(self._database)) is None:
+            self._database.write({"owner": self._owner})
+            return b""
+        if owner.task_id != task.id:
             raise InputError(f"{self.folder} belongs to another task")
-        if owner[0] != agg_id:
-            raise InputError(f"{self.folder} belongs to this task's {ROLES[owner[0]]}")
-        return KeyPair(owner[33:])
+        if owner.agg_id != agg_id:
+            raise InputError(f"{self.folder} belongs to this task's {ROLES[owner.agg_id]}")
+        return owner.old_key
+
+    def erase_old_key(self) -> None:
+        self._database.write({"owner": self._owner})
+        self._database.purge()
+        self.old_key = b""
+
+    def _read_ledger(self) -> None:
+        database = self._database
+        self.count, self.forwarded = self._number("count"), self._number("forwarded")
+        batches = map(self._batch, database.under("batch/"))
+        self.batches = {batch.id: batch for batch in sorted(batches, key=lambda batch: batch.id)}
+        self.dropped = self._read_dropped()
+        forgotten = database.get("forgotten") or b"{}"
+        self.forgotten = decode(forgotten, Account, database.malformed("total"))
+        if self.windowed:
+            self.calendar = Calendar(database.windows())
+        self.balance()
 
     def _number(self, name: str) -> int:
         return int.from_bytes(self._database.get(name) or b"")
@@ -113,68 +136,33 @@ class Store:
             raise self._database.malformed("dropped report")("it is cut short")
         return np.unique(np.frombuffer(data, ">i8").astype(np.int64))
 
-    def _balance(self) -> None:
-        self.account = Account.of(self.batches.values(), self.count, len(self._dropped))
-
     def _recover(self) -> None:
-        self._shares.check(self._oldest, self.count)
+        live = self.live(self.current)
+        self._shares.check(live)
         if self._outbox:
-            self._outbox.check(self.forwarded, self.count)
+            self._outbox.check(live[live >= self.forwarded])
         self._cut()
         # A full disk must not keep a server from starting. `finish_erasing` tries again.
         with suppress(OSError, ResourceError):
-            self._erase(self._oldest)
+            self._erase(live)
 
-    @property
-    def current(self) -> BatchRecord | None:
-        """The newest batch. All others have ended."""
-        return next(reversed(self.batches.values()), None)
-
-    @property
-    def first_pending(self) -> int:
-        """The number of the first report that no batch has taken up."""
-        batch = self.current
-        return 0 if not batch else batch.start if batch.state == State.REFUSED else batch.stop
-
-    @property
-    def pending(self) -> int:
-        first = self.first_pending
-        return self.count - first
-
-    @property
-    def pending_dropped(self) -> int:
-        """How many of the pending reports the helper has refused."""
-        return int(np.count_nonzero(self._dropped >= self.first_pending))
-
-    def usable(self, start: int, stop: int) -> Numbers:
-        """The reports in a range past the last closed batch, less those that the helper refused."""
-        return np.setdiff1d(np.arange(start, stop), self._dropped, assume_unique=True)
-
-    @property
-    def forwardable(self) -> int:
-        """Where forwarding stops for now: the helper gets nothing past a batch that is closing."""
-        # `count` is read first: once it has passed a batch's end, that batch is visible.
-        count, batch = self.count, self.current
-        return batch.stop if batch and batch.state == State.CLOSING else count
-
-    @property
-    def _oldest(self) -> int:
-        batch = self.current
-        return batch.start if batch and not batch.ended else self.first_pending
+    # Reports.
 
     def append(
         self, reports: Sequence[Accepted], forwarded: int = 0, *, batch_loaded: bool = False
-    ) -> list[bool]:
-        """Store the new reports. False marks one whose ID came before with another public share.
+    ) -> list[bool | None]:
+        """Store the new reports, and say of each whether it is stored.
 
-        `batch_loaded` says that the running batch has already taken its space for scratch files.
+        False marks one whose ID came before with another public share, and None one whose window
+        is in a batch. `batch_loaded` says that the running batch has taken its scratch space.
         """
-        with self._lock, self._writing():
+        with self.lock, self._writing():
             found = self._database.find([report.label[:ID_SIZE] for report in reports])
-            known = {report_id: label for report_id, (_, label) in found.items()}
-            new = []
+            known = {report_id: label for report_id, (_, _, label) in found.items()}
+            new, first_open = [], self.first_open
             for report in reports:
-                if report.label[:ID_SIZE] not in known:
+                late = report.window is not None and report.window < first_open
+                if report.label[:ID_SIZE] not in known and not late:
                     known[report.label[:ID_SIZE]] = report.label
                     new.append(report)
             forwarded = max(self.forwarded, forwarded)
@@ -183,13 +171,14 @@ class Store:
                 self._write_records(new)
             if new or forwarded > self.forwarded:
                 count = self.count + len(new)
-                self._database.write(
-                    {"count": count.to_bytes(8), "forwarded": forwarded.to_bytes(8)},
-                    reports=enumerate((report.label for report in new), self.count),
-                )
+                rows = [(n, each.window, each.label) for n, each in enumerate(new, self.count)]
+                counters = {"count": count.to_bytes(8), "forwarded": forwarded.to_bytes(8)}
+                self._database.write(counters, reports=rows)
+                self.calendar.add((n, window) for n, window, _ in rows if window is not None)
                 self.count, self.forwarded = count, forwarded
-                self._balance()
-        return [known[report.label[:ID_SIZE]] == report.label for report in reports]
+                self.balance()
+        stored = (known.get(report.label[:ID_SIZE]) for report in reports)
+        return [None if s is None else s == r.label for s, r in zip(stored, reports, strict=True)]
 
     def _require_room(self, new: int, batch_loaded: bool) -> None:
         """Collecting is what frees the disk, so an upload may not take the space that it needs."""
@@ -221,7 +210,7 @@ class Store:
     def mark_forwarded(self, forwarded: int, refused: Numbers = _NONE) -> None:
         """Record that the helper has taken the reports before `forwarded`, but for `refused`."""
         assert self._outbox
-        with self._lock, self._writing():
+        with self.lock, self._writing():
             self._drop(refused, {"forwarded": forwarded.to_bytes(8)})
             self.forwarded = forwarded
             # One short, so that a trickle of uploads does not make a new file each.
@@ -229,33 +218,66 @@ class Store:
 
     def mark_dropped(self, refused: Numbers) -> None:
         """Record that the helper lacks these forwarded reports, which no batch has taken up."""
-        with self._lock:
+        with self.lock:
             self._drop(refused, {})
 
     def _drop(self, refused: Numbers, entries: Mapping[str, bytes]) -> None:
         if not len(refused):
             self._database.write(entries)
             return
-        new = np.setdiff1d(refused, self._dropped)
+        if self.windowed:  # A batch may have been aborted while its reports were on their way.
+            closed = self.last_closed
+            first = closed.windows[1] if closed and closed.windows else 0
+            refused = np.intersect1d(refused, self.in_windows(first, LAST_WINDOW + 1)[0])
+        new = np.setdiff1d(refused, self.dropped)
         self._database.write({**entries, **_dropped_entry(new)})
-        self._dropped = np.union1d(self._dropped, new)
-        self._balance()
+        self.dropped = np.union1d(self.dropped, new)
+        self.balance()
+
+    def leading_run(self, start: int, stop: int) -> tuple[int, bool]:
+        """How many reports from `start` on are alike in being spent or not, and whether they are.
+
+        Only with windows can a batch be aborted and forgotten before its reports are forwarded.
+        """
+        closed = self.last_closed
+        if not (self.windowed and closed and start < closed.stop and start < stop):
+            return stop - start, False
+        held = np.isin(np.arange(start, stop), self._database.known(start, stop))
+        return int(np.argmax(np.append(held != held[0], True))), not held[0]
 
     def labels(self, start: int, stop: int) -> bytes:
-        return self._database.labels(start, stop)
+        return self.labels_of(np.arange(start, stop))
+
+    def labels_of(self, numbers: Numbers) -> bytes:
+        return self._database.labels(numbers)
 
     def any_used(self, ids: Sequence[bytes]) -> bool:
-        """Whether an earlier batch took up any of these reports."""
+        """Without windows: whether an earlier batch took up any of these reports."""
         first = self.first_pending
-        return any(number < first for number, _ in self._database.find(ids).values())
+        return any(number < first for number, _, _ in self._database.find(ids).values())
 
-    def begin(self) -> BatchRecord:
-        """Start to close a batch of all the pending reports, on the leader."""
-        with self._lock:
+    def any_outside(self, ids: Sequence[bytes], span: Span) -> bool:
+        """Whether any of these reports is known to be of another window."""
+        found = self._database.find(ids).values()
+        return any(not span.first <= window < span.until for _, window, _ in found)
+
+    # Batches.
+
+    def begin(self, span: Span | None = None) -> BatchRecord:
+        """On the leader: start to close a batch of these windows, or of all pending reports."""
+        with self.lock:
             last = self.current.id if self.current else 0
-            start, stop = self.first_pending, self.count
-            batch = BatchRecord(last + 1, State.CLOSING, start, stop, stop - start, time.time())
+            start, stop, now = self.first_pending, self.count, time.time()
+            batch = BatchRecord(last + 1, State.CLOSING, start, stop, stop - start, now)
+            if span:
+                batch = self._measured(replace(batch, windows=span))
+                batch = replace(batch, reports=batch.taken)
             return self._save(batch)
+
+    def _measured(self, batch: BatchRecord) -> BatchRecord:
+        taken = self.taken(batch)
+        start, stop = int(taken[0]), int(taken[-1]) + 1
+        return replace(batch, start=start, stop=stop, window_reports=len(taken))
 
     def start(
         self, batch: BatchRecord, members: Numbers, reply: Reply | None = None
@@ -266,35 +288,72 @@ class Store:
         entries = {f"run/{batch.id}/members": runs.astype(">i8").tobytes()}
         if reply:
             entries["note/closing"] = b"".join(reply)
-        with self._lock:
-            later = self._dropped[self._dropped >= batch.stop]
+        with self.lock:
             batch = replace(batch, state=State.RUNNING, reports=len(members))
-            self._write_batch(batch, entries | _dropped_entry(later), ["note/", "dropped/"])
-            self._dropped = later
+            if batch.windows:
+                numbers, windows = self.in_windows(*batch.windows)
+                joined = len(np.unique(windows[np.searchsorted(numbers, members)]))
+                batch = replace(self._measured(batch), joined=joined)
+            self._write_batch(batch, entries, ["note/*"])
             return self._show(batch)
 
     def end(
         self, batch: BatchRecord, *, result: bytes | None = None, reply: Reply | None = None
     ) -> BatchRecord:
-        """Record how a batch ended, and erase its shares and its journal. Its IDs stay."""
+        """Record how a batch ended, and erase its shares and its journal.
+
+        Its reports' IDs stay, against replay, unless it has windows.
+        """
         entries = {} if result is None else {f"result/{batch.id}": result}
         if reply:
             entries["note/last"] = b"".join(reply)
-        with self._lock, self._writing():
-            self._write_batch(batch, entries, [f"run/{batch.id}/"])
+        with self.lock, self._writing():
+            self._write_batch(batch, entries, [f"run/{batch.id}/*"])
             with suppress(OSError, ResourceError):  # `finish_erasing` tries again.
-                self._erase(batch.stop if batch.closed else batch.start)
+                self._erase(self.live(batch))
             # Last, so that whoever sees the end finds the files clean.
             return self._show(batch)
 
     def finish_erasing(self) -> None:
-        """Erase what an error, such as a full disk, kept `end` from erasing."""
-        with self._lock, self._writing():
-            self._erase(self._oldest)
+        """Erase what an error, such as a full disk, kept from being erased."""
+        with self.lock, self._writing():
+            self._erase(self.live(self.current))
 
     def update(self, batch_id: int, **changes: Any) -> BatchRecord:
-        with self._lock:
+        with self.lock:
             return self._save(replace(self.batches[batch_id], **changes))
+
+    def forget(self, batches: Sequence[BatchRecord]) -> None:
+        """Erase the results of these ended batches, and those of their records that can go.
+
+        The last closed batch says what is spent, and the newest has the highest number. Without
+        windows, the helper may have closed any batch between the two.
+        """
+        with self.lock:
+            closed, newest = self.last_closed, self.current
+            first_needed = closed.id if closed else 0
+            gone = [
+                batch
+                for batch in batches
+                if batch is not newest
+                and not batch.abort_unsent
+                and (batch.id < first_needed or (self.windowed and batch.id > first_needed))
+            ]
+            kept = [replace(b, expired=True) for b in batches if b not in gone and not b.expired]
+            if not (gone or kept):
+                return
+            forgotten = self.forgotten.with_batches(gone)
+            entries = {f"batch/{batch.id}": msgspec.json.encode(batch) for batch in kept}
+            names = [f"result/{b.id}" for b in batches] + [f"batch/{b.id}" for b in gone]
+            entries["forgotten"] = msgspec.json.encode(forgotten)
+            self._database.write(entries, forget=names)
+            self.forgotten, ids = forgotten, {batch.id for batch in gone}
+            left = {number: batch for number, batch in self.batches.items() if number not in ids}
+            self.batches = left | {batch.id: batch for batch in kept}
+            self.balance()
+            if any(batch.state == State.DONE for batch in batches):
+                with suppress(OSError, ResourceError):  # `finish_erasing` tries again.
+                    self._erase(self.live(self.current))
 
     def result(self, batch: BatchRecord) -> bytes:
         """What `end` was given for a batch that is done."""
@@ -329,28 +388,37 @@ class Store:
         return StoredJournal(self._database, f"run/{batch.id}/journal/")
 
     def close(self) -> None:
-        with self._lock:
+        with self.lock:
             self._resources.close()
 
     def _source(self, runs: Numbers) -> ReportSource:
         return ReportSource(self._shares.view, runs, self._scheme.public_share_size)
 
     def _save(self, batch: BatchRecord) -> BatchRecord:
-        self._write_batch(batch, {}, [])
+        self._database.write({f"batch/{batch.id}": msgspec.json.encode(batch)})
         return self._show(batch)
 
     def _write_batch(
         self, batch: BatchRecord, entries: Mapping[str, bytes], forget: Sequence[str]
     ) -> None:
-        record = {f"batch/{batch.id}": msgspec.json.encode(batch)}
-        self._database.write({**record, **entries}, forget=forget)
+        """Write its record, and what follows if it now takes up its reports or is over."""
+        entries = {f"batch/{batch.id}": msgspec.json.encode(batch), **entries}
+        dropped = self.dropped
+        if batch.closed and len(dropped):
+            dropped = np.setdiff1d(dropped, self.taken(batch))
+            entries, forget = entries | _dropped_entry(dropped), [*forget, "dropped/*"]
+        over = batch.windows[1] if batch.windows and batch.closed and batch.ended else None
+        self._database.write(entries, forget=forget, forget_windows_before=over)
+        self.dropped = dropped
+        if over is not None:
+            self.calendar = self.calendar.since(over)
 
     def _show(self, batch: BatchRecord) -> BatchRecord:
         if batch.id not in self.batches:
             for log in self._logs():
                 log.rotate()
         self.batches = self.batches | {batch.id: batch}  # a copy, as readers take no lock
-        self._balance()
+        self.balance()
         return batch
 
     def _logs(self) -> list[RecordLog]:
@@ -360,13 +428,12 @@ class Store:
         for log in self._logs():
             log.cut(self.count)
 
-    def _erase(self, oldest: int) -> None:
-        """Leave nothing in the files of the reports before `oldest`, nor of a deleted entry."""
+    def _erase(self, live: Numbers) -> None:
+        """Leave nothing in the files of any other report, nor of a deleted entry."""
         self.erased = False
-        for log in self._logs():
-            log.erase(oldest, self.count)
+        self._shares.erase(live)
         if self._outbox:
-            self._outbox.drop(self.forwarded, self.count)
+            self._outbox.erase(live[live >= self.forwarded])
         self._database.purge()
         self.erased = True
 

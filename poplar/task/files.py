@@ -21,11 +21,13 @@ from poplar.task import dap, links, quoting, reading
 from poplar.task.task import (
     MAX_REJECTED,
     MIN_BATCH,
+    TIME_PRECISION,
     AggregatorConfig,
     CollectorConfig,
     Task,
     commit,
 )
+from poplar.task.windows import Windows
 
 FORMAT = 1
 
@@ -57,6 +59,12 @@ class _Document(Struct, forbid_unknown_fields=True):
     allow_http: bool
     query: dict[str, Any]
     ca: str | None = None
+    leader_ca: str | None = None
+    helper_ca: str | None = None
+    every: int | None = None
+    grace: int | None = None
+    keep: int | None = None
+    retired: bool = False
     secrets: dict[str, Any] = {}
 
 
@@ -75,7 +83,7 @@ class _HelperSecrets(_NoSecrets):
 
 class _LeaderSecrets(_HelperSecrets):
     collector_token: str
-    upload_token: str | None = None
+    upload_token: str | list[str] | None = None
 
 
 def create(
@@ -89,16 +97,30 @@ def create(
     ca: str | None = None,
     allow_http: bool = False,
     upload_token: bool = False,
+    leader_ca: str | None = None,
+    helper_ca: str | None = None,
+    windows: Windows | None = None,
+    keep: int | None = None,
 ) -> Task:
     """Draw a new task's secrets and write its files: all of them or none, and over no other.
 
     With `upload_token`, the leader asks clients for the token in a fifth file, `upload-token`.
     """
     key = secrets.token_bytes(32)
-    ca = None if ca is None else links.certificates(ca)
-    commitment = commit(key, query)
     task = Task(
-        leader, helper, query, commitment, min_batch, max_rejected, ca=ca, allow_http=allow_http
+        leader,
+        helper,
+        query,
+        commit(key, query),
+        min_batch,
+        max_rejected,
+        time_precision=windows.every if windows else TIME_PRECISION,
+        ca=_certificates(ca),
+        allow_http=allow_http,
+        leader_ca=_certificates(leader_ca),
+        helper_ca=_certificates(helper_ca),
+        windows=windows,
+        keep=keep,
     )
     shared = {"verify_key": dap.to_base64(key), "helper_token": secrets.token_urlsafe(32)}
     collector = {"collector_token": secrets.token_urlsafe(32)}
@@ -128,14 +150,15 @@ def _render(task: Task, role: str, secret: dict[str, str]) -> bytes:
         "time_precision": task.time_precision,
         "commitment": dap.to_base64(task.commitment),
         "allow_http": task.allow_http,
-        **({} if task.ca is None else {"ca": task.ca}),
+        **task.schedule,
+        **{name: pem for name in ("ca", "leader_ca", "helper_ca") if (pem := getattr(task, name))},
     }
     query = task.query if role in ("leader", "helper") else task.query.public()
     tables = {**({"secrets": secret} if secret else {}), "query": query.to_dict()}
     # Only the CA may span lines: such a string would lose the CR of a candidate's CRLF.
     return (
         f"# A Poplar task. {_FILES[role][1]}\n"
-        "# The ID covers every setting but `ca` and `allow_http`: to change one, make a new task.\n"
+        "# The ID covers every setting but CAs and `allow_http`: to change one, make a new task.\n"
         f"{tomli_w.dumps(settings, multiline_strings=True)}\n{tomli_w.dumps(tables)}"
     ).encode()
 
@@ -191,13 +214,15 @@ def load_aggregator(path: Location) -> AggregatorConfig:
             raise InputError("its verify key or candidates are not those that its ID commits to")
         helper = _token(secret.helper_token, "helper_token")
         if not isinstance(secret, _LeaderSecrets):
-            return AggregatorConfig(task, 1, key, helper)
+            return AggregatorConfig(task, 1, key, helper, retired=document.retired)
         collector = _token(secret.collector_token, "collector_token")
-        upload = secret.upload_token
-        upload = None if upload is None else _token(upload, "upload_token")
-        if len({helper, collector, upload}) < 3:
+        if (given := secret.upload_token) == []:
+            raise InputError("`upload_token` is an empty list: leave it out to let anyone upload")
+        listed = [given] if isinstance(given, str) else given or []
+        upload = tuple(_token(token, "upload_token") for token in listed)
+        if helper == collector or {helper, collector} & set(upload):
             raise InputError("each of its tokens must differ from the others")
-        return AggregatorConfig(task, 0, key, helper, collector, upload)
+        return AggregatorConfig(task, 0, key, helper, collector, upload, document.retired)
 
 
 def load_token(path: Location) -> str:
@@ -240,6 +265,8 @@ def _parse(text: str, *roles: str) -> tuple[Task, _Document]:
         known = document.role in _FILES
         whose = f"the {document.role}'s file" if known else "a file for an unknown `role`"
         raise InputError(f"this is {whose}; use {' or '.join(_FILES[r][0] for r in roles)}")
+    if (document.every is None) != (document.grace is None):
+        raise InputError("`every` and `grace` go together")
     task = Task(
         leader=document.leader,
         helper=document.helper,
@@ -248,8 +275,12 @@ def _parse(text: str, *roles: str) -> tuple[Task, _Document]:
         min_batch=document.min_batch,
         max_rejected=_fraction(document.max_rejected),
         time_precision=document.time_precision,
-        ca=None if document.ca is None else links.certificates(document.ca),
+        ca=_certificates(document.ca),
         allow_http=document.allow_http,
+        leader_ca=_certificates(document.leader_ca),
+        helper_ca=_certificates(document.helper_ca),
+        windows=None if document.every is None else Windows(document.every, document.grace or 0),
+        keep=document.keep,
     )
     if document.id != task.name:
         raise InputError("its settings do not match its ID: a task cannot be changed")
@@ -264,6 +295,10 @@ def _shaped(table: dict[str, Any], shape: type[T]) -> T:
         return InputError(re.sub("^Expected `.* - at (.*)", r"\1 has the wrong type", cause))
 
     return convert(table, shape, failure)
+
+
+def _certificates(pem: str | None) -> str | None:
+    return None if pem is None else links.certificates(pem)
 
 
 def _token(text: str, name: str) -> str:

@@ -83,6 +83,8 @@ def open_share(
     # The leader has acknowledged what the helper gets, so the helper's clock must not refuse it.
     if agg_id == 0 and metadata.time * task.time_precision > now + CLOCK_SKEW:
         return ReportError.REPORT_TOO_EARLY
+    if agg_id == 0 and task.windows and metadata.time < task.windows.first_open(now):
+        return ReportError.REPORT_DROPPED
     # The draft defines no report extension, so any is an unrecognised one.
     if metadata.extensions or len(public_share) != task.scheme.public_share_size:
         return ReportError.INVALID_MESSAGE

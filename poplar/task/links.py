@@ -5,6 +5,7 @@ import random
 import re
 import ssl
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote, urlsplit
@@ -109,6 +110,7 @@ def certificates(pem: str) -> str:
     return found
 
 
+@lru_cache(maxsize=256)  # The system's roots take megabytes, and a server has many tasks.
 def client_context(ca: str | None) -> ssl.SSLContext:
     """Checks the chain and the host name: against `ca` (PEM) alone, or else the system's roots."""
     if ca is None:

@@ -15,6 +15,7 @@ from poplar.task import dap
 from poplar.task.dap import ID_SIZE, Ciphertext, Metadata, ReportError, ReportShare
 from poplar.task.hpke import KeyPair, open_share
 from poplar.task.task import Task
+from poplar.task.windows import LAST_WINDOW
 
 # In one body. More valid ones never fit, and empty ones take many times their size to decode.
 MAX_REPORTS = 1 << 16
@@ -30,11 +31,13 @@ class Accepted(NamedTuple):
     public_share: bytes
     input_share: bytes
     sealed: bytes
+    window: int | None = None
 
     def __repr__(self) -> str:
         return f"Accepted({self.label[:ID_SIZE].hex()})"
 
 
+Keys: TypeAlias = Sequence[KeyPair]  # all that a server holds, at least one
 Opened: TypeAlias = list[tuple[bytes, Accepted | ReportError]]  # by report ID, in the body's order
 
 
@@ -42,7 +45,7 @@ def sealed_size(task: Task) -> int:
     return _SEALED.size + dap.SEAL_OVERHEAD + task.scheme.input_share_size
 
 
-def open_upload(task: Task, key: KeyPair, body: bytes) -> Opened:
+def open_upload(task: Task, keys: Keys, body: bytes) -> Opened:
     """The leader's shares of an UploadRequest."""
     size = sealed_size(task) - _SEALED.size
 
@@ -53,7 +56,7 @@ def open_upload(task: Task, key: KeyPair, body: bytes) -> Opened:
         if len(enc) != dap.ENC_SIZE or len(payload) != size:
             return ReportError.INVALID_MESSAGE
         sealed = _SEALED.pack(report.metadata.time, config_id, enc) + payload
-        return _open(task, key, 0, report.share(0), sealed)
+        return _open(task, keys, 0, report.share(0), sealed)
 
     return _open_all(task, body, 2, open_at)
 
@@ -87,9 +90,15 @@ def encode_forward(
     return b"".join(shares)
 
 
-def open_forward(task: Task, key: KeyPair, body: bytes) -> Opened:
+def open_forward(task: Task, keys: Keys, body: bytes) -> Opened:
     """The helper's shares of what the leader forwards."""
-    return _open_all(task, body, 1, lambda at: _open(task, key, 1, dap.share_at(body, at), b""))
+    return _open_all(task, body, 1, lambda at: _open(task, keys, 1, dap.share_at(body, at), b""))
+
+
+def refuse_all(body: bytes, agg_id: int, error: ReportError) -> Opened:
+    """The same error for each report of an upload, or of what the leader forwards."""
+    starts = dap.split(body, 2 - agg_id, MAX_REPORTS)[:-1]
+    return [(bytes(body[start : start + ID_SIZE]), error) for start in starts]
 
 
 def _open_all(
@@ -106,13 +115,15 @@ def _open_all(
 
 
 def _open(
-    task: Task, key: KeyPair, agg_id: int, share: ReportShare, sealed: bytes
+    task: Task, keys: Keys, agg_id: int, share: ReportShare, sealed: bytes
 ) -> Accepted | ReportError:
+    key = next((key for key in keys if key.config.id == share.ciphertext.config_id), keys[0])
     input_share = open_share(task, key, agg_id, share, time.time())
     if isinstance(input_share, ReportError):
         return input_share
     label = share.metadata.id + hashlib.sha256(share.public_share).digest()
-    return Accepted(label, bytes(share.public_share), bytes(input_share), sealed)
+    window = min(share.metadata.time, LAST_WINDOW) if task.windows else None
+    return Accepted(label, bytes(share.public_share), bytes(input_share), sealed, window)
 
 
 def _rows(parts: Sequence[bytes]) -> Rows:

@@ -7,16 +7,17 @@ The task ID is a hash of DAP's TaskConfiguration, so anyone can tell that a file
     commitment = HMAC-SHA256(verify key, "poplar-1 commitment" || candidates)
     task ID    = SHA-256("poplar-1 task" || TaskConfiguration)
 
-`parameters` is one line `name=value` for `max_rejected` and each entry of the public `[query]`
-table, sorted by name; a float is the 16 hex digits of its IEEE 754 bits. `candidates` is each one
-in UTF-8 after its length in four bytes. The commitment fixes the verify key before any report is
-made. Clients lack that key, so they cannot test guesses at the candidates against it.
+`parameters` is one line `name=value` for `max_rejected`, for those of `every`, `grace` and `keep`
+that are set, and for each entry of the public `[query]` table, sorted by name; a float is the 16
+hex digits of its IEEE 754 bits. `candidates` is each one in UTF-8 after its length in four bytes.
+The commitment fixes the verify key before any report is made.
+Clients lack that key, so they cannot test guesses at the candidates against it.
 """
 
 import hashlib
 import hmac
 import struct
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from fractions import Fraction
 from functools import cached_property
 
@@ -24,6 +25,7 @@ from poplar.crypto.scheme import Scheme
 from poplar.errors import InputError
 from poplar.queries.query import Query
 from poplar.task import dap, links
+from poplar.task.windows import Windows
 
 MIN_BATCH = 100
 MAX_REJECTED = Fraction(1, 10)
@@ -36,7 +38,8 @@ _LABEL = b"poplar-1"
 class Task:
     """What all parties agree on. Only in an aggregator's copy does `query` have the candidates.
 
-    `ca` (PEM) and `allow_http` are not bound into the ID, so that certificates can be replaced.
+    The CAs (PEM) and `allow_http` are not bound into the ID, so that certificates can be replaced.
+    `ca` is for a server that has no CA of its own. `keep` is for how many seconds a result stays.
     """
 
     leader: str
@@ -48,6 +51,10 @@ class Task:
     time_precision: int = TIME_PRECISION
     ca: str | None = field(default=None, repr=False)
     allow_http: bool = False
+    leader_ca: str | None = field(default=None, repr=False)
+    helper_ca: str | None = field(default=None, repr=False)
+    windows: Windows | None = None
+    keep: int | None = None
 
     def __post_init__(self) -> None:
         links.check_url(self.leader, "leader", self.allow_http)
@@ -60,12 +67,33 @@ class Task:
             raise InputError("the share of rejected reports must be between 0% and 100%")
         if not 1 <= self.time_precision < 2**63:
             raise InputError("the time precision must be at least 1 second, and below 2^63")
+        if self.windows and self.time_precision != self.windows.every:
+            raise InputError("`time_precision` must be the length of a window")
+        if self.keep is not None and not 1 <= self.keep < 2**40:
+            raise InputError("`keep` must be at least 1 second, and below 2^40")
         if self.scheme.bits > 0xFFFF:
             raise InputError("DAP allows at most 65,535 bits: use a long-string scheme")
 
     @cached_property
     def scheme(self) -> Scheme:
         return self.query.scheme
+
+    def url(self, agg_id: int) -> str:
+        return self.helper if agg_id else self.leader
+
+    def ca_for(self, agg_id: int) -> str | None:
+        """Who may vouch for that aggregator's server. None stands for the system's roots."""
+        return (self.helper_ca if agg_id else self.leader_ca) or self.ca
+
+    def query_over(self, windows: int) -> Query:
+        """The query for a batch that holds reports of so many windows."""
+        return self.query if windows == 1 else self.query.over_windows(windows)
+
+    @property
+    def schedule(self) -> dict[str, int]:
+        """The settings of time that the task has, in seconds."""
+        keep = {} if self.keep is None else {"keep": self.keep}
+        return (asdict(self.windows) if self.windows else {}) | keep
 
     @property
     def report_size(self) -> int:
@@ -76,6 +104,7 @@ class Task:
     def configuration(self) -> bytes:
         """DAP's TaskConfiguration, which is part of every ciphertext's associated data."""
         parameters = self.query.public().to_dict() | {"max_rejected": str(self.max_rejected)}
+        parameters |= self.schedule
         lines = "".join(
             f"{name}={struct.pack('>d', value).hex() if isinstance(value, float) else value}\n"
             for name, value in sorted(parameters.items())
@@ -114,7 +143,8 @@ class AggregatorConfig:
     verify_key: bytes = field(repr=False)
     helper_token: str = field(repr=False)
     collector_token: str | None = field(default=None, repr=False)
-    upload_token: str | None = field(default=None, repr=False)
+    upload_tokens: tuple[str, ...] = field(default=(), repr=False)
+    retired: bool = False  # It takes no more reports.
 
 
 @dataclass(frozen=True)

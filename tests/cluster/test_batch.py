@@ -40,9 +40,10 @@ class Trio:
         source = ReportSource(self.log.view, np.array([[0, len(rows[0])]]), rows[1].shape[1])
         task = SimpleNamespace(scheme=scheme, ctx=CTX)
         config = SimpleNamespace(task=task, agg_id=0, verify_key=KEY)
-        cluster = ClusterWorkers(config, folder, threads, None, head.address, workers)
+        cluster = ClusterWorkers(threads, None, head.address, workers)
         stack.callback(cluster.close)
-        self.remote = stack.enter_context(closing(cluster.batch(source, threading.Event())))
+        batch = cluster.batch(config, folder, source, threading.Event())
+        self.remote = stack.enter_context(closing(batch))
 
     def same(self, method, *arguments):
         answer = getattr(self.remote, method)(*arguments)

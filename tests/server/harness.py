@@ -8,6 +8,7 @@
 `deployment.files` is the folder of task.toml and collector.toml, for the command line.
 """
 
+import copy
 import http.client
 import json
 import signal
@@ -26,6 +27,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from poplar.client.collector import Collector
 from poplar.client.sender import Sender
+from poplar.store.data import store_folder
 from poplar.task import dap, files, links
 from tests.conftest import dismiss
 
@@ -79,6 +81,7 @@ class Server:
         )
         self.data = deployment.folder / f"{role}-data"
         self.log_path = deployment.folder / f"{role}.log"
+        self.paths = [deployment.files / f"{role}.toml"]
         self.flags, self.wrapper, self.env = [], [], None
         self.process = None
 
@@ -86,11 +89,16 @@ class Server:
     def config(self):
         return files.load_aggregator(self.deployment.files / f"{self.role}.toml")
 
+    @property
+    def store(self):
+        """The task's folder within the data folder."""
+        return store_folder(self.data, self.deployment.task.id)
+
     def command(self):
-        config, pem = self.deployment.files / f"{self.role}.toml", self.deployment.pem
+        pem = self.deployment.pem
         options = ["--data", self.data, "--listen", f"{HOST}:{self.port}"]
         options += ["--tls-cert", pem, "--tls-key", pem]
-        return list(map(str, [*self.wrapper, *POPLAR, "serve", config, *options, *self.flags]))
+        return list(map(str, [*self.wrapper, *POPLAR, "serve", *self.paths, *options, *self.flags]))
 
     def launch(self):
         assert self.process is None or self.process.poll() is not None
@@ -132,7 +140,7 @@ class Server:
 
     def shares(self):
         """The files that hold shares."""
-        return sorted([*self.data.glob("shares/*"), *self.data.glob("outbox/*")])
+        return sorted([*self.store.glob("shares/*"), *self.store.glob("outbox/*")])
 
     def connect(self, timeout=PATIENCE):
         context = self.deployment.client_context
@@ -169,7 +177,7 @@ class Deployment:
         self.folder, self.files, self.base = Path(folder), Path(folder) / "task", base
         self.folder.mkdir(parents=True, exist_ok=True)
         self.stack = ExitStack()
-        authority = trustme.CA()
+        self.authority = authority = trustme.CA()
         self.pem = self.folder / "server.pem"
         authority.issue_cert(HOST).private_key_and_cert_chain_pem.write_to_path(self.pem)
         self.servers = []
@@ -179,12 +187,25 @@ class Deployment:
             self.servers.append(Server(self, role, port, public_port))
             self.stack.callback(self.servers[-1].dismiss)
         self.leader, self.helper = self.servers
-        urls = {s.role: f"https://{HOST}:{s.public_port}{base}" for s in self.servers}
-        ca = authority.cert_pem.bytes().decode()
+        self._create(query, settings)
+
+    def another(self, name, query, **settings):
+        """A further task on the same two servers, which serve it once it is in their `paths`."""
+        other = copy.copy(self)
+        other.files, other.servers = self.folder / name, []
+        for server in self.servers:
+            other.servers.append(Server(other, server.role, server.port, server.public_port))
+        other.leader, other.helper = other.servers
+        other._create(query, settings)
+        return other
+
+    def _create(self, query, settings):
+        urls = {s.role: f"https://{HOST}:{s.public_port}{self.base}" for s in self.servers}
+        ca = self.authority.cert_pem.bytes().decode()
         self.task = files.create(self.files, query=query, ca=ca, **urls, **settings)
         self.client_context = links.client_context(ca)
         public = files.load_task(self.files / "task.toml")
-        self.sender = Sender(public, self.leader.config.upload_token, PATIENCE)
+        self.sender = Sender(public, next(iter(self.leader.config.upload_tokens), None), PATIENCE)
         self.collector = Collector(files.load_collector(self.files / "collector.toml"), PATIENCE)
 
     def __enter__(self):

@@ -99,7 +99,7 @@ def test_past_its_memory_a_server_keeps_nodes_in_its_data_folder(tmp_path):
 
         def scratch_files(server):
             descriptors = Path(f"/proc/{server.process.pid}/fd").iterdir()
-            return sum(f"{server.data}/scratch/" in os.path.realpath(d) for d in descriptors)
+            return sum(f"{server.store}/scratch/" in os.path.realpath(d) for d in descriptors)
 
         def look(message):
             response = message.deliver()

@@ -88,7 +88,7 @@ def test_writes_that_fail_half_way_harm_nothing(tmp_path):
         deployment.start().submit("aaaaa")
         deployment.settle()
         body = b"".join(deployment.sender.report("b") for _ in range(3))
-        size = next((leader.data / "shares").iterdir()).stat().st_size
+        size = next((leader.store / "shares").iterdir()).stat().st_size
         for room in (size + 100, 2 * size):  # the shares do not fit; they do, and the log does not
             limit(leader, room)
             assert deployment.upload(body).status == 507
@@ -112,7 +112,7 @@ def test_a_damaged_share_is_named_and_the_batch_waits_for_a_good_copy(tmp_path, 
         server = getattr(deployment, role)
         deployment.start().submit("aaaaabbb")
         deployment.settle()
-        (path,) = (server.data / "shares").iterdir()
+        (path,) = (server.store / "shares").iterdir()
         good = path.read_bytes()
         path.write_bytes(good[:-50] + bytes([good[-50] ^ 1]) + good[-49:])
         with pytest.raises(PoplarError, match=f"{path.name} fails its checksum at record 7"):

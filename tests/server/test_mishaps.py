@@ -286,7 +286,7 @@ def test_the_timeout_covers_a_frozen_helper(tmp_path):
 def test_a_damaged_record_that_the_helper_lacks_holds_up_no_other(live):
     live.network.faults["shares"] = lambda _: None
     live.submit([*VALUES, "z"])
-    path = max((live.leader.data / "outbox").iterdir())
+    path = max((live.leader.store / "outbox").iterdir())
     data = path.read_bytes()
     path.write_bytes(data[:-9] + bytes([data[-9] ^ 1]) + data[-8:])
     attempts = live.network.count("shares")

@@ -17,6 +17,7 @@ from poplar.queries.kinds import make_query
 from poplar.queries.threshold import Threshold
 from poplar.server import exchange, intake, listener
 from poplar.server.serve import serve
+from poplar.server.settings import Settings
 from poplar.task import dap, hpke, opening
 from poplar.task.dap import ReportError
 from tests.server.harness import HOST, ROOT, Deployment, until
@@ -242,7 +243,7 @@ def test_200_clients_at_once_see_no_error(live):
 
 def test_no_secret_reaches_the_log_even_from_a_malformed_header(live):
     config = live.leader.config
-    secrets = [config.upload_token, config.collector_token, config.helper_token]
+    secrets = [config.upload_tokens[0], config.collector_token, config.helper_token]
     for server in live.servers:
         with connect(server) as connection:
             connection.sendall(upload_head(live, f"Authorization : Bearer {secrets[0]}\1"))
@@ -261,11 +262,13 @@ def test_a_second_server_on_the_same_folder_is_refused(live):
 
 def test_tls_cannot_be_left_out_by_accident(live, tmp_path):
     with pytest.raises(InputError, match="would expose the tokens"):
-        serve(live.leader.config, tmp_path, listen=("0.0.0.0", live.leader.port))
+        serve(
+            lambda: Settings([live.leader.config]), tmp_path, listen=("0.0.0.0", live.leader.port)
+        )
     with pytest.raises(InputError, match="give --tls-cert"):
-        serve(live.leader.config, tmp_path)
+        serve(lambda: Settings([live.leader.config]), tmp_path)
     with pytest.raises(InputError, match=r"cannot listen on .*: Address already in use$"):
-        serve(live.leader.config, tmp_path, behind_proxy=True)
+        serve(lambda: Settings([live.leader.config]), tmp_path, behind_proxy=True)
 
 
 def test_sigterm_stops_a_server_with_requests_under_way(live):
@@ -277,6 +280,6 @@ def test_sigterm_stops_a_server_with_requests_under_way(live):
         with suppress(OSError):
             assert not slow.recv(12).endswith(b"200")
     assert live.leader.log().endswith("stopped\n") and "Traceback" not in live.leader.log()
-    assert not (live.leader.data / "store.db-wal").exists()
+    assert not (live.leader.store / "store.db-wal").exists()
     live.leader.start()
     assert live.status()["pending"] == before

@@ -19,10 +19,11 @@ from poplar.protocol.roles import Helper, Leader
 from poplar.queries.kinds import make_query
 from poplar.queries.result import Result
 from poplar.queries.threshold import Threshold
-from poplar.server.service import Service
+from poplar.server.service import Service, Shared
 from poplar.server.workers import LocalWorkers
+from poplar.store.data import DataFolder
 from poplar.store.database import FORMAT
-from poplar.store.store import ROLES, Store
+from poplar.store.store import ROLES
 from poplar.task.files import load_aggregator
 from poplar.task.opening import Accepted, encode_forward
 from tests.server.harness import Deployment
@@ -40,9 +41,10 @@ def test_a_store_of_each_format_opens_and_its_collection_goes_on(tmp_path, monke
         services = []
         for name, role in zip(ROLES, (Leader, Helper), strict=True):
             config = load_aggregator(folder / f"{name}.toml")
-            store = stack.enter_context(closing(Store(folder / name, config.task, config.agg_id)))
-            workers = LocalWorkers(config, store.scratch, 1, None)
-            services.append(stack.enter_context(closing(Service(config, store, workers, role))))
+            data = stack.enter_context(closing(DataFolder(folder / name)))
+            store = stack.enter_context(closing(data.open(config.task, config.agg_id)))
+            shared = Shared(LocalWorkers(1, None), data.keys)
+            services.append(stack.enter_context(closing(Service(config, store, shared, role))))
         ours, theirs = (service.store for service in services)
         assert Result.from_dict(json.loads(ours.result(ours.batches[1]))).counts == {"a": 2}
         assert astuple(ours.account) == (11, 3, 0, 0, 8, 0)
@@ -57,7 +59,7 @@ def test_a_store_of_each_format_opens_and_its_collection_goes_on(tmp_path, monke
 
         assert (ours.pending, theirs.pending) == (2, 0)
         body = encode_forward(*ours.outgoing(ours.forwarded, ours.count))
-        opened = [report for _, report in services[1].workers.open(theirs.key, body)]
+        opened = [report for _, report in services[1].open(body)]
         assert all(isinstance(report, Accepted) for report in opened)
         assert theirs.append(opened) == [True, True]
         assert theirs.labels(0, theirs.count) == ours.labels(0, ours.count)

@@ -75,7 +75,7 @@ def test_a_cut_off_or_missing_file_is_found_on_opening_and_on_reading(log, first
     for damage in (lambda: path.write_bytes(path.read_bytes()[:-1]), path.unlink):
         damage()
         with pytest.raises(DamageError):
-            RecordLog(log.view.folder, SIZE).check(0, 7)
+            RecordLog(log.view.folder, SIZE).check(np.arange(7))
         with pytest.raises(DamageError, match=path.name):
             log.view.read(0, 7)
 

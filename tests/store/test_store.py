@@ -47,7 +47,6 @@ def contents(store):
     """All that a count depends on."""
     batch = store.current
     return (
-        store.key.secret,
         store.count,
         store.forwarded,
         store.batches,
@@ -126,12 +125,12 @@ def test_the_account_survives_reopening(tmp_path):
         store.append([*KNOWN, report()])
         store.mark_forwarded(7, np.array([1, 6]))
         batch = store.update(store.begin().id, stop=4)
-        batch = store.start(batch, store.usable(0, 4))
+        batch = store.start(batch, store.usable(np.arange(4)))
         assert astuple(store.account) == (7, 0, 0, 2, 5, 0)
         store.end(replace(batch, state=State.DONE, rejected=1), result=b"{}")
     with opened(tmp_path) as store:
         assert astuple(store.account) == (7, 2, 1, 2, 2, 0)
-        assert store.usable(4, 7).tolist() == [4, 5]
+        assert store.usable(np.arange(4, 7)).tolist() == [4, 5]
 
 
 def test_the_journal_is_written_once(tmp_path):

@@ -26,14 +26,14 @@ def report(number, time=1):
 
 
 def stored(reports):
-    opened = opening.open_upload(TASK, KEYS[0], b"".join(r.encode() for r in reports))
+    opened = opening.open_upload(TASK, [KEYS[0]], b"".join(r.encode() for r in reports))
     columns = zip(*((key, r.public_share, r.sealed) for key, r in opened), strict=True)
     return [np.frombuffer(b"".join(c), np.uint8).reshape(len(reports), -1) for c in columns]
 
 
 def test_a_void_is_refused_alone_and_keeps_its_id():
     body = opening.encode_forward(*stored([report(n) for n in range(3)]), np.array([0, 1, 0], bool))
-    opened = opening.open_forward(TASK, KEYS[1], body)
+    opened = opening.open_forward(TASK, [KEYS[1]], body)
     assert [key[0] for key, _ in opened] == [0, 1, 2]
     assert [type(outcome) for _, outcome in opened] == [Accepted, ReportError, Accepted]
 
@@ -57,7 +57,7 @@ def steps_to_open(body):
     previous = sys.gettrace()
     sys.settrace(trace)
     try:
-        opened = opening.open_upload(TASK, KEYS[0], body)
+        opened = opening.open_upload(TASK, [KEYS[0]], body)
     finally:
         sys.settrace(previous)
     return count, {outcome if isinstance(outcome, ReportError) else None for _, outcome in opened}

@@ -26,7 +26,7 @@ def test_each_file_of_format_1_loads():
     assert leader.task == helper.task and collector.task == task and leader.task.id == task.id
     assert leader.task.query.candidates == ("oak", 'q"\\\r\n\x7f', "日本語")
     assert leader.collector_token == collector.token
-    assert leader.upload_token == files.load_token(SAMPLES / "upload-token")
+    assert leader.upload_tokens[0] == files.load_token(SAMPLES / "upload-token")
 
 
 def test_a_new_file_has_the_settings_of_format_1_and_reads_back(tmp_path):
@@ -45,8 +45,8 @@ def test_a_new_file_has_the_settings_of_format_1_and_reads_back(tmp_path):
 def test_a_file_loads_in_any_unicode_form(tmp_path, encoding, line_end):
     config = load(tmp_path, LEADER.replace("\n", line_end).encode(encoding))
     assert config == files.load_aggregator(SAMPLES / "leader.toml")
-    (tmp_path / "token").write_bytes((config.upload_token + line_end).encode(encoding))
-    assert files.load_token(tmp_path / "token") == config.upload_token
+    (tmp_path / "token").write_bytes((config.upload_tokens[0] + line_end).encode(encoding))
+    assert files.load_token(tmp_path / "token") == config.upload_tokens[0]
     (tmp_path / "ca").write_bytes(config.task.ca.replace("\n", line_end).encode(encoding))
     assert files.load_certificates(tmp_path / "ca") == config.task.ca
 

@@ -48,7 +48,7 @@ def test_every_party_reads_the_same_task(tmp_path, query):
     assert (leader.agg_id, helper.agg_id) == (0, 1)
     assert (leader.verify_key, leader.helper_token) == (helper.verify_key, helper.helper_token)
     assert leader.collector_token == collector.token != leader.helper_token
-    assert (made.min_batch, made.max_rejected, leader.upload_token) == (100, Fraction(1, 10), None)
+    assert (made.min_batch, made.max_rejected, leader.upload_tokens) == (100, Fraction(1, 10), ())
 
 
 def test_the_configuration_and_the_id_follow_the_documented_format():
@@ -82,7 +82,7 @@ def test_each_secret_is_only_where_it_is_needed(tmp_path):
         "needle": {"leader.toml", "helper.toml"},
         leader.helper_token: {"leader.toml", "helper.toml"},
         leader.collector_token: {"leader.toml", "collector.toml"},
-        leader.upload_token: {"leader.toml", "upload-token"},
+        leader.upload_tokens[0]: {"leader.toml", "upload-token"},
     }
     shown = repr([leader, load_collector(tmp_path / "collector.toml")]) + repr(leader.task.query)
     for secret, names in holders.items():

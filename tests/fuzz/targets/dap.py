@@ -71,7 +71,7 @@ def in_transit(data):
     j = data.number() % 2
     body = data.spoil((honest().share(1) if j else honest()).encode() * 2)
     with suppress(DecodeError):
-        for report in accepted((open_upload, open_forward)[j](TASK, KEYS[j], body)):
+        for report in accepted((open_upload, open_forward)[j](TASK, [KEYS[j]], body)):
             assert (report.label[:16], *report[1:3]) == (NONCE, PUBLIC, INPUTS[j])
 
 
@@ -86,12 +86,12 @@ def before_sealing(data):
     report, start = sealed(metadata, public, plain), dap.encode_plaintext(INPUTS[0])[:6]
     common = not metadata.extensions and public_fits(public, 2, SIZES)
     good = [common and text.startswith(start) and fits(text[54:], SIZES) for text in plain]
-    taken = accepted(open_upload(TASK, KEYS[0], report.encode()))
+    taken = accepted(open_upload(TASK, [KEYS[0]], report.encode()))
     assert len(taken) == (good[0] and metadata.time == 1 and len(plain[1]) == len(plain[0]))
     if taken:
         assert taken[0].input_share == plain[0][6:]
         assert forwarded(taken[0]) == report.share(1).encode()
-    theirs = accepted(open_forward(TASK, KEYS[1], report.share(1).encode()))
+    theirs = accepted(open_forward(TASK, [KEYS[1]], report.share(1).encode()))
     assert [share.input_share for share in theirs] == [plain[1][6:]] * good[1]
 
 

@@ -12,7 +12,7 @@ from poplar.errors import PoplarError
 from poplar.protocol.closing import LABEL_SIZE
 from poplar.protocol.roles import Helper, Leader
 from poplar.server.helper import HelperServer
-from poplar.server.service import Service
+from poplar.server.service import Service, Shared
 from poplar.server.workers import LocalWorkers
 from poplar.store.database import Database
 from poplar.store.store import ROLES, Store
@@ -53,7 +53,7 @@ def everything(store, names):
     if store._outbox and store.forwarded < store.count:
         rows += store.outgoing(store.forwarded, store.count)
     return (
-        (store.key.secret, store.count, store.forwarded, store.batches, labels),
+        (store.old_key, store.count, store.forwarded, store.batches, labels),
         [store.any_used([report_id]) for report_id in ids],
         [part.tobytes() for part in rows],
         [store._database.get(name) for name in names],
@@ -98,9 +98,9 @@ def rewritten_entry(data):
         with closing(Database(folder)) as database:
             database.write({key: data.spoil(entries[key])})
         with suppress(PoplarError), opened(folder, name) as store:
-            workers = LocalWorkers(config, store.scratch, 1, None)
+            shared = Shared(LocalWorkers(1, None), None)
             with closing(
-                Service(config, store, workers, (Leader, Helper)[config.agg_id])
+                Service(config, store, shared, (Leader, Helper)[config.agg_id])
             ) as service:
                 everything(store, entries)
                 role = service.resume(store.current)
@@ -116,7 +116,7 @@ def closing_list(data):
     shares = bytes(config.task.scheme.public_share_size), bytes(config.task.scheme.input_share_size)
     with written(sample("helper", True)[0]) as folder, opened(folder, "helper") as store:
         store.append([Accepted(label, *shares, b"") for label in NEW], 14)
-        before, server = store.batches, HelperServer(config, store, None)
+        before, server = store.batches, HelperServer(config, store, Shared(None, None))
         with closing(server.service):
             try:
                 bitmap = server.agree(protocol, 3, body)
