@@ -1,11 +1,12 @@
 """What protocol 2 and skipping the padding save on real strings, in 63 bytes at 0.1%.
 
-Each figure is the time to aggregate, with one thread for each aggregator, against that of
-protocol 1 without skipping. Every run is checked against a plain count.
+Each figure is both aggregators' processor time, against that of protocol 1 without skipping.
+Every run is checked against a plain count.
 """
 
 import argparse
 import sys
+import time
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from bench import names
 from bench.common import verdict, write_json
 from poplar.local import run as local
 from poplar.queries.kinds import new_query
+from poplar.queries.result import Result
 from poplar.queries.threshold import Threshold
 
 MAX_BYTES = 63
@@ -25,6 +27,18 @@ SETTINGS = {
 }
 
 
+def timed(job: local.Job, protocol: int) -> tuple[float, Result]:
+    """The processor time to aggregate, without that of making the reports."""
+    marks = []
+
+    def progress(stage: str, fraction: float) -> None:
+        if stage == "aggregate":
+            marks.append(time.process_time())
+
+    result = local.run(job, progress=progress, protocol=protocol)
+    return marks[-1] - marks[0], result
+
+
 def compare(name: str, tally: Counter[str], repeats: int) -> dict:
     query = new_query(threshold=Threshold.parse("0.1%"), max_bytes=MAX_BYTES)
     cutoff = query.cutoff(tally.total())
@@ -32,14 +46,13 @@ def compare(name: str, tally: Counter[str], repeats: int) -> dict:
     runs = {label: [] for label in SETTINGS}
     for _ in range(repeats):
         for label, (protocol, padding) in SETTINGS.items():
-            result = local.run(local.Job(replace(query, padding=padding), tally), protocol=protocol)
+            seconds, result = timed(local.Job(replace(query, padding=padding), tally), protocol)
             if result.counts != expected:
                 sys.exit(f"{name}, {label}: the result differs from a plain count")
-            runs[label].append(result)
+            runs[label].append((seconds, result))
     figures = {}
     for label, results in runs.items():
-        best = min(results, key=lambda result: result.seconds["aggregate"])
-        seconds = best.seconds["aggregate"]
+        seconds, best = min(results, key=lambda run: run[0])
         speedup = figures["protocol 1"]["seconds"] / seconds if figures else 1.0
         figures[label] = {"seconds": seconds, "levels": len(best.levels), "speedup": speedup}
         print(
