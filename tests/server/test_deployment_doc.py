@@ -8,7 +8,6 @@ import shlex
 import shutil
 import signal
 import subprocess
-from collections import Counter
 from contextlib import ExitStack
 
 import pytest
@@ -24,7 +23,7 @@ PAGE = (ROOT / "docs" / "deployment.md").read_text()
 SERVERS = ("leader.example.org", "helper.example.net")
 
 
-def test_the_walk_through_gives_the_plain_count(tmp_path):
+def test_the_walk_through_gives_the_plain_count_within_the_stated_errors(tmp_path):
     blocks = re.findall(r"<!-- host: (\S+) -->\n```console\n(.*?)```", PAGE, re.DOTALL)
     assert len(blocks) == PAGE.count("```console")
     for host, _ in blocks:
@@ -61,10 +60,14 @@ def test_the_walk_through_gives_the_plain_count(tmp_path):
             server.send_signal(signal.SIGTERM)
         assert [server.wait(PATIENCE) for server in servers] == [0, 0]
 
-    with (ROOT / "examples" / "crashes.csv").open(newline="") as file:
-        plain = Counter(row["error"] for row in csv.DictReader(file))
-    found = {row["value"]: row["count"] for row in json.loads(done.stdout)["results"]}
-    assert found and found == {v: n for v, n in plain.items() if 20 * n >= plain.total()}
+    with (ROOT / "examples" / "crash-counts.csv").open(newline="") as file:
+        plain = {row["error"]: int(row["clients"]) for row in csv.DictReader(file)}
+    result = json.loads(done.stdout)
+    assert result["privacy"]["epsilon"] < 2
+    low, high = result["privacy"]["band"]
+    sure, possible = ({value for value, n in plain.items() if n >= end} for end in (high, low))
+    assert sure and sure <= {row["value"] for row in result["results"]} <= possible
+    assert all(abs(row["count"] - plain[row["value"]]) <= row["error"] for row in result["results"])
 
 
 def test_the_stated_limits_are_the_real_ones():
