@@ -10,13 +10,16 @@ C_FILES = $(shell find csrc bench tests -name '*.[ch]' -not -path '*/target/*')
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wvla -Wundef -Werror
 PYTEST = -m pytest -q -n 2 --dist loadfile $(PYTEST_FLAGS)
 
-.PHONY: demo test coverage simulate mutate lint format bench interop clean
+.PHONY: demo test test-slow coverage simulate mutate lint format bench interop clean
 
 demo: $(VENV)/.base
 	$(BIN)/poplar demo
 
 test: $(VENV)/.test
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m 'not slow'
+
+test-slow: $(VENV)/.test
+	$(BIN)/python $(PYTEST) -m slow
 
 coverage: $(VENV)/.coverage
 	rm -rf build/coverage
