@@ -19,7 +19,7 @@ LOW_THRESHOLD = 10
 
 # The members that have the same name and value in a `Result` and in its JSON.
 _PLAIN = (
-    *("task", "batch", "closed", "reports", "rejected", "dropped"),
+    *("task", "batch", "closed", "window", "reports", "rejected", "dropped"),
     *("threshold", "bits", "backend", "evaluations", "long_strings"),
 )
 _MAX_NUMBER = 10**50  # Above any threshold, and far below where floats end.
@@ -47,6 +47,11 @@ class _Guarantee(TypedDict):
     band: NotRequired[Annotated[list[int], Meta(min_length=2, max_length=2)]]
 
 
+class Window(TypedDict):
+    start: _Time
+    end: _Time
+
+
 class _Document(Struct):
     """A result's JSON. Unknown members are ignored, since a later version may add some."""
 
@@ -65,6 +70,7 @@ class _Document(Struct):
     batch: _Natural | None = None
     closed: _Time | None = None
     dropped: _Natural = 0
+    window: Window | None = None
 
     def __post_init__(self) -> None:
         # Thresholds and noise can pass 64 bits, which is as far as msgspec's own bounds go.
@@ -86,7 +92,7 @@ class Result:
 
     A collected result names its `task`, its `batch`, and when that `closed`, in RFC 3339.
     `reports` includes the `rejected` ones. The leader also acknowledged the `dropped` ones, which
-    are in no batch.
+    are in no batch. If the task has windows, the reports were made within `window`.
     """
 
     hits: list[Hit]
@@ -104,6 +110,7 @@ class Result:
     batch: int | None = None
     closed: str | None = None
     dropped: int = 0
+    window: Window | None = None
 
     @cached_property
     def counts(self) -> dict[str, int]:

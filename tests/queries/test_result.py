@@ -12,6 +12,7 @@ from poplar.queries.threshold import Threshold
 FAULTS = sorted((Path(__file__).parents[1] / "fuzz/faults/answers").iterdir())
 NOISE = {"epsilon": 1.0, "delta": 1e-9, "noise": "gaussian", "scale": 2.0, "error": 9}
 ORIGIN = {"task": "abc", "batch": 7, "closed": "2026-03-01T12:00:00Z", "dropped": 30}
+ORIGIN["window"] = {"start": "2026-02-28T00:00:00Z", "end": "2026-03-01T00:00:00Z"}
 OUTCOME = Outcome([Hit("oak", 20)], 100, 1, 18, [LevelSummary(0, 2, 1, 99)])
 QUERY = make_query(threshold=Threshold.parse("1%"))
 LOCAL = Result.of(QUERY, OUTCOME, {})
@@ -52,6 +53,7 @@ def test_every_kept_fault_is_refused(fault):
     "change",
     [
         {"closed": "yesterday"},
+        {"window": {"start": "2026-02-28T00:00:00Z"}},
         {"dropped": -1},
         {"batch": True},
         {"task": "\ud800"},

@@ -59,7 +59,7 @@ def test_the_leader_collects_each_window_catches_up_and_forgets(tmp_path):
         until(lambda: deployment.ask("POST", "collections").json().get("id") == 3, pause=0.1)
         batches = [deployment.collector.collect(n, print)[1] for n in (1, 2, 3)]
         assert [batch.counts for batch in batches] == [{"a": 5}, {"c": 5}, {"d": 5}]
-        window = deployment.ask("GET", "collections/2").json()["window"]
+        window = batches[1].window
         times = (time.gmtime(now + n) for n in (1, 3))
         assert list(window.values()) == [time.strftime("%Y-%m-%dT%H:%M:%SZ", t) for t in times]
 

@@ -14,9 +14,11 @@ def share(count: int, result: "Result") -> str:
 
 def account(result: "Result") -> list[str]:
     """Where a collected result comes from, and what became of every report."""
+    window = result.window
     origin = [
         *([f"task {result.task}"] if result.task is not None else []),
         *([f"batch {result.batch}"] if result.batch is not None else []),
+        *([f"window {window['start']} to {window['end']}"] if window else []),
         *([f"closed {result.closed}"] if result.closed is not None else []),
     ]
     if not origin and not result.dropped:
