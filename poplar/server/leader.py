@@ -87,15 +87,19 @@ class LeaderServer:
         pending, dropped = store.pending, store.pending_dropped
         closer, cure = self._collection.closer, batches[-1]["cure"] if batches else None
         needed, without_drops = closer.needed(dropped), closer.needed(0)
-        if not cure and needed is None and without_drops and pending - dropped >= without_drops:
+        held = needed is None and without_drops and pending - dropped >= without_drops
+        if held and not cure and not task.windows:
             cure = _ACCEPT
+            error = error or HeldError(
+                f"the helper did not open {dropped:,} of {pending:,} reports, "
+                "so no string could reach the threshold"
+            )
         fragile, unforwarded = (
             warnings.fragile(task, pending - dropped),
             store.count - store.forwarded,
         )
         if task.windows:
             needed, fragile = self._collection.schedule.spans.needed(1), None
-            cure = batches[-1]["cure"] if batches else None
         return web.json_response(
             {
                 "pending": pending,
