@@ -1,0 +1,69 @@
+"""A seeded simulation of both servers under faults: `python -m tests.simulation --runs 1000`."""
+
+import argparse
+import hashlib
+import multiprocessing
+import sys
+from collections import Counter
+from contextlib import ExitStack
+from functools import partial
+
+from tests.simulation.runs import KINDS, run
+
+_COMMAND = "python -m tests.simulation"
+_MORE_RUNS = 500  # at most, in search of a kind that has not been reached
+
+
+def parse():
+    parser = argparse.ArgumentParser(prog=_COMMAND, description=__doc__)
+    parser.add_argument("--runs", type=int, default=1, help="how many seeds to run")
+    parser.add_argument("--seed", type=int, default=0, help="the first seed")
+    parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--trace", action="store_true", help="print every fault, request and log")
+    parser.add_argument("--keep-going", action="store_true", help="do not stop at a failure")
+    parser.add_argument(
+        "--reach-all",
+        action="store_true",
+        help="run more seeds until every kind of fault and outcome is reached, or else fail",
+    )
+    options = parser.parse_args()
+    if min(options.runs, options.processes) < 1:
+        parser.error("--runs and --processes must be at least 1")
+    return options
+
+
+def main():
+    options = parse()
+    seeds = range(options.seed, options.seed + options.runs + _MORE_RUNS * options.reach_all)
+    reached, digest = Counter(), hashlib.sha256()
+    runs = failures = seconds = 0
+    with ExitStack() as stack:
+        each = map
+        if options.processes > 1:
+            each = stack.enter_context(multiprocessing.Pool(options.processes)).imap
+        for outcome in each(partial(run, keep_trace=options.trace), seeds):
+            runs, seconds = runs + 1, seconds + outcome.seconds
+            reached += outcome.reached
+            digest.update(outcome.digest.encode())
+            for line in outcome.trace:
+                print(line)
+            if outcome.failure:
+                failures += 1
+                print(f"seed {outcome.seed} fails: {outcome.failure}")
+                print(f"repeat it with: {_COMMAND} --seed {outcome.seed} --trace", flush=True)
+            if (failures and not options.keep_going) or (
+                runs >= options.runs and reached.keys() >= KINDS
+            ):
+                break
+    if runs > 1:
+        for kind in sorted(KINDS | reached.keys()):
+            print(f"{reached[kind]:9,}  {kind}")
+    print(f"{runs:,} runs, {failures:,} failed, {1000 * seconds / runs:.0f} ms of CPU time each")
+    print(f"digest of the traces: {digest.hexdigest()[:16]}")
+    if options.reach_all and not failures and (unreached := KINDS - reached.keys()):
+        return f"never reached: {', '.join(sorted(unreached))}"
+    return bool(failures)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,35 @@
+"""The quick set. It runs in processes of its own, since it replaces their clock and sockets."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def simulate(*arguments, before=""):
+    program = f"{before}\nimport runpy; runpy.run_module('tests.simulation', run_name='__main__')"
+    command = [sys.executable, "-c", program, *map(str, arguments)]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+
+
+def test_the_promises_hold_under_every_kind_of_fault():
+    run = simulate("--runs", 100, "--reach-all")
+    assert (run.returncode, run.stderr) == (0, ""), run.stdout + run.stderr
+
+
+def test_a_failure_prints_a_command_that_repeats_it():
+    # The disk takes no sync of a file, so this failure also shows that power cuts lose writes.
+    fault = "from tests.simulation.disk import Disk; Disk.synced = lambda *_: None"
+    first = simulate("--seed", 7, "--runs", 5, before=fault)
+    assert first.returncode == 1
+    failure = re.search(r"seed \d+ fails: .*", first.stdout)[0]
+    command = re.search(r"python -m tests.simulation (.*)", first.stdout)[1]
+    assert failure in simulate(*command.split(), before=fault).stdout
+
+
+def test_a_seed_runs_the_same_alone_and_after_others():
+    alone = simulate("--seed", 4, "--trace").stdout.partition("1 runs, ")[0]
+    assert len(alone.splitlines()) > 20
+    assert alone in simulate("--runs", 5, "--trace").stdout
