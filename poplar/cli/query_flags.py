@@ -83,8 +83,8 @@ _STRINGS: dict[str, tuple[str, dict[str, Any]]] = {
 _LONG_STRINGS = (
     "--long-strings",
     {
-        "type": click.Choice(["payload", "coded"]),
-        "help": "A scheme for long strings. Only coded works with --epsilon.",
+        "type": click.Choice(["payload", "coded", "hash"]),
+        "help": "A scheme for long strings. With --epsilon, hash or coded.",
     },
 )
 _PRIVACY: dict[str, tuple[str, dict[str, Any]]] = {

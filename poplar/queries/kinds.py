@@ -9,6 +9,7 @@ from poplar import _validation
 from poplar.errors import InputError
 from poplar.privacy.calibration import Privacy
 from poplar.queries.coded import Coded
+from poplar.queries.hashed import Hashed
 from poplar.queries.heavy_hitters import HeavyHitters
 from poplar.queries.histogram import Histogram
 from poplar.queries.payload import Payload
@@ -20,6 +21,7 @@ KINDS: tuple[type[Query], ...] = (
     Histogram,
     Payload,
     Coded,
+    Hashed,
 )
 
 _BY_NAME = {(kind.kind, kind.long_strings): kind for kind in KINDS}
