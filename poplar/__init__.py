@@ -12,6 +12,7 @@ from poplar.errors import DecodeError, InputError, PoplarError, ProtocolError, V
 
 if TYPE_CHECKING:
     from poplar.client.client import Client
+    from poplar.client.collector import Collector
     from poplar.crypto.aggparam import AggParam
     from poplar.crypto.poplar1 import Poplar1
     from poplar.engine.aggregator import Aggregator
@@ -22,6 +23,7 @@ __all__ = [
     "AggParam",
     "Aggregator",
     "Client",
+    "Collector",
     "DecodeError",
     "InputError",
     "Poplar1",
@@ -45,6 +47,7 @@ _HOMES = {
     "AggParam": "poplar.crypto.aggparam",
     "Aggregator": "poplar.engine.aggregator",
     "Client": "poplar.client.client",
+    "Collector": "poplar.client.collector",
     "Poplar1": "poplar.crypto.poplar1",
     "Result": "poplar.queries.result",
     "heavy_hitters": "poplar.local.run",

@@ -11,10 +11,10 @@ from poplar.cli.output.flags import output_options
 from poplar.cli.output.forms import Output
 from poplar.cli.progress import progress_bar
 from poplar.cli.text import note, plural
-from poplar.errors import PoplarError
+from poplar.errors import AbortError, PoplarError
 
 if TYPE_CHECKING:
-    from poplar.client.collector import BatchStatus
+    from poplar.client.fetcher import BatchStatus, Status
 
 
 @click.command()
@@ -39,9 +39,10 @@ def collect(
     """Count the waiting reports, and print the result.
 
     CONFIG is a task's collector.toml. This closes a batch of the reports not yet collected, or
-    resumes an unfinished one. The servers carry on if this command is stopped.
+    resumes an unfinished one. The servers carry on if this command is stopped. In a task with
+    windows it closes nothing, and prints the newest batch.
     """
-    from poplar.client.collector import Collector, HeldUpError
+    from poplar.client.fetcher import Fetcher, HeldUpError
     from poplar.task.files import load_collector
 
     if accept_dropped and batch_id:
@@ -61,14 +62,22 @@ def collect(
         verb = "Closing" if batch.state == "closing" else "Collecting"
         update(f"{verb} batch {batch.id}", batch.progress)
 
-    collector = Collector(load_collector(config), timeout, lambda why: tell(f"waiting: {why}"))
-    before = collector.status()
+    collector = Fetcher(load_collector(config), timeout, lambda why: tell(f"waiting: {why}"))
+    before, windows = collector.status(), collector.task.windows
+    if before.retired:
+        note("the task is retired, and takes no more reports")
+    if windows and before.helper_error and all(batch.ended for batch in before.batches):
+        note(f"warning: no window closes until this is mended: {before.helper_error}")
     try:
         with progress_bar() as update:
             found, result = collector.collect(batch_id, show, accept_dropped=accept_dropped)
     except HeldUpError as error:
         raise PoplarError(f"{error}; {cures.advice(error.batch, config)}") from None
-    if batch_id is None and any(batch.id == found for batch in before.batches):
+    except AbortError as error:
+        raise AbortError(f"{error}; {cures.history(config)}" if windows else str(error)) from None
+    if batch_id is None and windows:
+        _tell_what_follows(found, before)
+    elif batch_id is None and any(batch.id == found for batch in before.batches):
         since = plural(before.pending - before.pending_dropped, "report")
         note(
             f"batch {found} is an earlier one, begun before this command, without the {since} since"
@@ -79,3 +88,8 @@ def collect(
         collector.acknowledge(found)
     except PoplarError as error:
         note(f"the next collect may print batch {found} again: {error}")
+
+
+def _tell_what_follows(batch_id: int, status: "Status") -> None:
+    following = f"; the next window closes at {status.next_closing}" if status.more_to_come else ""
+    note(f"batch {batch_id} is the newest{following}")

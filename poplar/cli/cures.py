@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from poplar.client.collector import BatchStatus
+    from poplar.client.fetcher import BatchStatus
 
 
 def accept(config: Path) -> str:
@@ -15,10 +15,18 @@ def accept(config: Path) -> str:
 def advice(batch: "BatchStatus", config: Path) -> str:
     """The commands that lead on from here, as they can be typed."""
     collect, abort = (f"poplar {verb} {shlex.quote(str(config))}" for verb in ("collect", "abort"))
-    cost = "which spends its reports" if batch.state == "running" else "and its reports wait"
-    give_up = f"`{abort}` gives the batch up, {cost}"
     if batch.cure == "collect --accept-dropped":
-        return f"{accept(config)}; {give_up}"
-    if batch.stalled:
-        return f"mend that, and `{collect}` goes on; or {give_up}"
-    return f"the leader keeps trying, and `{collect}` waits for it again; or {give_up}"
+        go_on = accept(config)
+    elif batch.stalled:
+        go_on = f"mend that, and {'the leader' if batch.window else f'`{collect}`'} goes on"
+    else:
+        go_on = f"the leader keeps trying, and `{collect}` waits for it again"
+    if not batch.abortable:
+        return go_on
+    spends = batch.state == "running" or batch.window
+    cost = "which spends its reports" if spends else "and its reports wait"
+    return f"{go_on}; or `{abort}` gives the batch up, {cost}"
+
+
+def history(config: Path) -> str:
+    return f"`poplar history {shlex.quote(str(config))}` shows the results that are kept"

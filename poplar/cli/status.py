@@ -12,9 +12,10 @@ from poplar.cli import cures, options
 from poplar.cli.text import plural
 
 if TYPE_CHECKING:
-    from poplar.client.collector import BatchStatus, Status
+    from poplar.client.fetcher import BatchStatus, Status
 
 _ACCOUNT = ("acknowledged", "counted", "rejected", "dropped", "waiting", "spent")
+_LISTED = 10
 
 
 @click.command()
@@ -26,10 +27,10 @@ def status(config: Path, as_json: bool, timeout: int) -> None:
 
     CONFIG is a task's collector.toml.
     """
-    from poplar.client.collector import Collector
+    from poplar.client.fetcher import Fetcher
     from poplar.task.files import load_collector
 
-    found = Collector(load_collector(config), timeout).status()
+    found = Fetcher(load_collector(config), timeout).status()
     if as_json:
         click.echo(json.dumps(asdict(found)))
     else:
@@ -39,6 +40,10 @@ def status(config: Path, as_json: bool, timeout: int) -> None:
 def _lines(found: "Status", config: Path) -> Iterator[str]:
     waiting = plural(found.pending - found.pending_dropped, "report")
     yield f"{waiting} waiting; a batch needs {found.needed or found.min_batch:,}"
+    if found.retired:
+        yield "The task is retired, and takes no more reports"
+    if found.next_closing and found.more_to_come:
+        yield f"The leader collects by itself. The next window closes at {found.next_closing}"
     yield from (f"Warning: {warning}" for warning in found.warnings)
     if found.pending_dropped:
         yield f"Dropped, as the helper could not open them: {found.pending_dropped:,}"
@@ -49,7 +54,9 @@ def _lines(found: "Status", config: Path) -> Iterator[str]:
     # A batch's own line has what holds it up.
     if found.helper_error not in (None, *(b.error for b in found.batches if not b.ended)):
         yield f"Helper: {found.helper_error}"
-    for batch in found.batches:
+    if len(found.batches) > _LISTED:
+        yield f"Earlier batches are left out: {cures.history(config)}"
+    for batch in found.batches[-_LISTED:]:
         yield _batch_line(batch)
         if batch.stalled:
             yield f"  Held up: {cures.advice(batch, config)}"
@@ -64,8 +71,12 @@ def _batch_line(batch: "BatchStatus") -> str:
         line += f", {batch.dropped:,} dropped"
     if batch.state == "running":
         line += f", level {batch.level}, {batch.progress:.0%}"
-    if batch.closed:
+    if batch.window:
+        line += f", {batch.window['start']} to {batch.window['end']}"
+    elif batch.closed:
         line += f", {batch.closed}"
-    if batch.state == "done" and batch.acknowledged is False:
+    if batch.state == "done" and batch.expired:
+        line += ", result expired"
+    elif batch.state == "done" and batch.acknowledged is False and not batch.window:
         line += ", not yet collected"
     return f"{line} ({batch.error})" if batch.error else line

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import trustme
 from prometheus_client.parser import text_string_to_metric_families
 
-from poplar.client.collector import Collector
+from poplar.client.fetcher import Fetcher
 from poplar.client.sender import Sender
 from poplar.store.data import store_folder
 from poplar.task import dap, files, links
@@ -206,7 +206,7 @@ class Deployment:
         self.client_context = links.client_context(ca)
         public = files.load_task(self.files / "task.toml")
         self.sender = Sender(public, next(iter(self.leader.config.upload_tokens), None), PATIENCE)
-        self.collector = Collector(files.load_collector(self.files / "collector.toml"), PATIENCE)
+        self.collector = Fetcher(files.load_collector(self.files / "collector.toml"), PATIENCE)
 
     def __enter__(self):
         return self

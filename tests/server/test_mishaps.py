@@ -12,7 +12,7 @@ from dataclasses import asdict
 
 import pytest
 
-from poplar.client.collector import Collector, HeldUpError
+from poplar.client.fetcher import Fetcher, HeldUpError
 from poplar.errors import ProtocolError
 from poplar.privacy.calibration import Privacy
 from poplar.queries.kinds import make_query
@@ -259,7 +259,7 @@ def test_status_and_the_timeout_tell_of_a_helper_that_is_away_and_abort_needs_no
     live.settle()
     live.network.faults = dict.fromkeys(["shares", "protocols", "steps", "abort"], lambda _: None)
     assert "broke off" in live.status()["helper_error"]
-    impatient = Collector(files.load_collector(live.files / "collector.toml"), 1)
+    impatient = Fetcher(files.load_collector(live.files / "collector.toml"), 1)
     for state, away in (("refused", "protocols"), ("aborted", "shares")):
         with pytest.raises(HeldUpError, match="no progress"):
             impatient.collect(None, lambda _: None)

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from poplar.cli.output.forms import Output
-from poplar.client.collector import Collector
+from poplar.client.fetcher import Fetcher
 from poplar.errors import PoplarError
 from poplar.queries.result import Result
 from poplar.server.link import Link
@@ -37,8 +37,8 @@ def wait(batch):
 
 
 def answered_with(body):
-    collector = Collector.__new__(Collector)
-    collector._task, collector._timeout, collector._waiting = CONFIG.task, 0, None
+    collector = Fetcher.__new__(Fetcher)
+    collector.task, collector._timeout, collector._waiting = CONFIG.task, 0, None
     collector._leader = SimpleNamespace(
         name="the leader", request=lambda *_, parse, **__: parse(body)
     )

@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 
 from poplar import PoplarError, ProtocolError, heavy_hitters
-from poplar.client.collector import Collector
+from poplar.client.fetcher import Fetcher
 from poplar.queries.kinds import make_query
 from poplar.task import files
 from tests.client.scripted import Answer, Server
@@ -26,7 +26,7 @@ def collector(tmp_path, leader):
     files.create(
         tmp_path, leader=leader.url, helper=leader.url + "/h", query=make_query(hidden=True)
     )
-    return Collector(files.load_collector(tmp_path / "collector.toml"), 30)
+    return Fetcher(files.load_collector(tmp_path / "collector.toml"), 30)
 
 
 def batch(state, **fields):
@@ -81,7 +81,7 @@ def test_a_stalled_batch_is_reported_and_kept(leader, collector):
     ],
 )
 def test_a_malformed_answer_is_a_protocol_error(tmp_path, leader, collector, answer):
-    collector = Collector(files.load_collector(tmp_path / "collector.toml"), 0)
+    collector = Fetcher(files.load_collector(tmp_path / "collector.toml"), 0)
     leader.script = [answer, answer]
     with pytest.raises(ProtocolError):
         collector.collect(None, print)
