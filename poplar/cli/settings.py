@@ -25,6 +25,7 @@ class QuerySettings:
     noise: str | None = None
     stride: int | None = None
     compatible: bool = False
+    per_client: int = 1
 
     def privacy(self) -> "Privacy | None":
         if self.epsilon is None and self.delta is None and self.noise is None:
@@ -36,7 +37,9 @@ class QuerySettings:
             )
         from poplar.privacy.calibration import Privacy
 
-        return Privacy(self.epsilon, self.delta, self.noise or "gaussian")
+        return Privacy(
+            self.epsilon, self.delta, self.noise or "gaussian", per_client=self.per_client
+        )
 
     def arguments(self) -> dict[str, Any]:
         """The keywords for `local.prepare`. Without a size, it takes the longest string's."""

@@ -1,8 +1,10 @@
 """`poplar task`: sets up a task for two servers."""
 
 import re
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -11,6 +13,8 @@ from poplar.cli.input.flags import candidates_options
 from poplar.cli.query_flags import query_options, threshold_option
 from poplar.cli.settings import CandidateFile, QuerySettings
 from poplar.cli.text import note
+
+_GRACE = 3600
 
 
 def _share(text: str) -> Fraction:
@@ -48,10 +52,38 @@ def task() -> None:
 )
 @query_options
 @click.option(
+    "--every",
+    type=options.duration,
+    metavar="TIME",
+    help="Collect by itself, in windows of this length, such as 1h or 1d.",
+)
+@click.option(
+    "--grace",
+    type=options.duration,
+    metavar="TIME",
+    help="How long after its end a window takes reports.  [default: 1h, or --every if less]",
+)
+@click.option(
+    "--keep",
+    type=options.duration,
+    metavar="TIME",
+    help="Erase each result after this long, such as 400d.  [default: never]",
+)
+@click.option(
+    "--per-client",
+    type=options.whole(1, 10_000),
+    metavar="K",
+    default=1,
+    help="The most reports that one person sends in a window. The noise is K times as large.  "
+    "[default: 1]",
+)
+@click.option(
     "--ca",
     type=options.EXISTING,
     help="Trust these PEM certificates, and not the system's, for both servers.",
 )
+@click.option("--leader-ca", type=options.EXISTING, help="The same, for the leader alone.")
+@click.option("--helper-ca", type=options.EXISTING, help="The same, for the helper alone.")
 @click.option("--upload-token", is_flag=True, help="Take reports only with DIR/upload-token.")
 @click.option(
     "--allow-http",
@@ -67,7 +99,13 @@ def create(
     min_batch: int,
     max_rejected: Fraction | None,
     settings: QuerySettings,
+    every: int | None,
+    grace: int | None,
+    keep: int | None,
+    per_client: int,
     ca: Path | None,
+    leader_ca: Path | None,
+    helper_ca: Path | None,
     upload_token: bool,
     allow_http: bool,
 ) -> None:
@@ -78,28 +116,48 @@ def create(
     """
     if (threshold is None) == (candidates.path is None):
         raise click.UsageError("give either --threshold or --candidates")
+    if every is None and grace is not None:
+        raise click.UsageError("--grace needs --every")
+    newer = {
+        "--every": every,
+        "--keep": keep,
+        "--per-client": None if per_client == 1 else per_client,
+        "--leader-ca": leader_ca,
+        "--helper-ca": helper_ca,
+    }
+    for flag, value in newer.items():
+        if settings.compatible and value is not None:
+            raise click.UsageError(f"release 0.1 lacks {flag}: leave it out, or --compatible")
     from poplar.cli import task_review
     from poplar.task.files import create, load_certificates
-    from poplar.task.task import MAX_REJECTED, Task
+    from poplar.task.task import MAX_REJECTED, TIME_PRECISION, Task
+    from poplar.task.windows import Windows
 
+    windows = None
+    if every is not None:
+        windows = Windows(every, min(every, _GRACE) if grace is None else grace)
+    settings = replace(settings, per_client=per_client)  # The choice of a stride depends on it.
     strings = None if candidates.path is None else candidates.read(settings)
     query = settings.query(threshold=threshold, candidates=strings)
     if max_rejected is None:
         # Noise alone gives the guarantee, and a limit would let a stranger's junk abort batches.
         max_rejected = MAX_REJECTED if query.privacy is None else Fraction(1)
-    draft = Task(leader, helper, query, bytes(32), min_batch, max_rejected, allow_http=allow_http)
+    authorities = {"ca": ca, "leader_ca": leader_ca, "helper_ca": helper_ca}
+    terms: dict[str, Any] = {
+        "leader": leader,
+        "helper": helper,
+        "query": query,
+        "min_batch": min_batch,
+        "max_rejected": max_rejected,
+        "allow_http": allow_http,
+        "windows": windows,
+        "keep": keep,
+        "per_client": per_client,
+        **{name: load_certificates(path) for name, path in authorities.items() if path},
+    }
+    draft = Task(commitment=bytes(32), time_precision=every or TIME_PRECISION, **terms)
     smallest = task_review.check(draft)
-    made = create(
-        directory,
-        leader=leader,
-        helper=helper,
-        query=query,
-        min_batch=min_batch,
-        max_rejected=max_rejected,
-        ca=None if ca is None else load_certificates(ca),
-        allow_http=allow_http,
-        upload_token=upload_token,
-    )
+    made = create(directory, upload_token=upload_token, **terms)
     readers = {
         "task.toml": "public, for clients",
         **{f"{role}.toml": f"secret, for the {role}" for role in ("leader", "helper", "collector")},

@@ -35,6 +35,8 @@ def check(task: Task) -> int:
             f"a report would have {size(task.report_size)}, and an upload may have "
             f"{size(dap.MAX_BODY)}: lower --max-bytes"
         )
+    if task.windows and task.keep is not None and task.keep <= task.windows.grace:
+        raise InputError("--keep must be longer than --grace, or each result is erased at once")
     query = task.query
     if (smallest := smallest_batch(query, task.min_batch)) is None:
         cause = refusal(query, task.min_batch, max(task.min_batch, query.cutoff(1) or 1))
@@ -157,5 +159,11 @@ def _about_servers(task: Task) -> Iterator[str]:
         yield "one server's URL is on loopback, so only clients on that machine can report"
     elif hosts[0] == hosts[1] and not local[0]:
         yield "the leader and the helper share a host, and whoever runs it can read every string"
-    if task.ca is not None and not any(server.secure for server in servers):
-        yield "--ca has no effect, since both URLs are plain HTTP"
+    owners = zip(("leader", "helper"), servers, (task.leader_ca, task.helper_ca), strict=True)
+    shared = False
+    for name, server, own in owners:
+        shared |= server.secure and own is None
+        if own is not None and not server.secure:
+            yield f"--{name}-ca has no effect, since the {name}'s URL is plain HTTP"
+    if task.ca is not None and not shared:
+        yield "--ca has no effect, since each server is on plain HTTP or has a CA of its own"

@@ -2,7 +2,8 @@
 
 Neighbouring batches differ in one report voting or abstaining. That moves one count by one on
 each counted level, whichever prefixes and reports a lying aggregator steers the search to, so
-each level has sensitivity 1 and the levels compose adaptively.
+each level has sensitivity 1 and the levels compose adaptively. A person's K reports can all move
+the same count, so they need K times the noise.
 
 The budget is a number of equal units. A count spends one, or under Gaussian noise several, which
 divide its variance. The counts that any one report can move never spend more than there are.
@@ -19,11 +20,12 @@ from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Context, Decimal, localconte
 from fractions import Fraction
 from functools import lru_cache
 from math import inf, isqrt, sqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 from poplar.errors import InputError, PoplarError
 
 NOISES = ("gaussian", "laplace")
+MOST_PER_CLIENT = 10_000
 
 # The chance that the noise in a count, or in a sum of counts, is beyond `Mechanism.slack`.
 FAILURE = 2.0**-50
@@ -42,17 +44,25 @@ _MOST_REPORTS = 2**60
 _STEPS = (*range(10, 20), *range(20, 50, 2), *range(50, 100, 5))
 
 
+class Guarantee(NamedTuple):
+    epsilon: float
+    delta: float
+
+
 @dataclass(frozen=True)
 class Privacy:
     """An (epsilon, delta) guarantee for one whole collection, and the kind of noise behind it.
 
-    A batch that joins several `windows` costs a person no more than as many collections would.
+    It covers `per_client` reports of one person. A batch that joins m `windows` may hold m times
+    as many, and is calibrated as for m times the levels. It then costs that person no more than m
+    collections would, which is what `composed` counts on.
     """
 
     epsilon: float
     delta: float
     noise: str = "gaussian"
     windows: int = 1
+    per_client: int = 1
 
     def __post_init__(self) -> None:
         for name, limit, wanted in (("epsilon", inf, "above 0"), ("delta", 1, "between 0 and 1")):
@@ -64,6 +74,19 @@ class Privacy:
             object.__setattr__(self, name, float(value))
         if self.noise not in NOISES:
             raise InputError(f"noise must be {' or '.join(NOISES)}, not {self.noise!r}")
+        check_per_client(self.per_client)
+
+    def composed(self, windows: int) -> Guarantee:
+        """The guarantee for a person who reports in so many windows, however they are batched.
+
+        Gaussian noise adds up in zCDP. The paper's Laplace noise gets the plain sum.
+        """
+        if self.noise != "gaussian" or windows == 1:
+            return Guarantee(windows * self.epsilon, min(1.0, windows * self.delta))
+        with localcontext(_context()):
+            rho = windows * max(Decimal(0), _rho(self.epsilon, self.delta))
+            epsilon = min(order * rho + cost for order, cost in _conversions(self.delta))
+        return Guarantee(float(_context(3, ROUND_CEILING).plus(epsilon)), self.delta)
 
     def calibrate(self, levels: int, reports: int = 1, threshold: int = 1) -> "Mechanism":
         """The noise for a search that counts `levels` levels. A histogram is `calibrate(1)`.
@@ -72,10 +95,10 @@ class Privacy:
         """
         if self.noise == "gaussian":
             queries = levels * self.windows
-            scale = _gaussian_scale(self.epsilon, self.delta, Fraction(queries))
+            scale = _gaussian_scale(self, Fraction(queries))
         else:
             queries = levels * self.windows * max(1, -(-reports // threshold))
-            scale = _laplace_scale(self.epsilon, self.delta, queries)
+            scale = self.per_client * _laplace_scale(self.epsilon, self.delta, queries)
         return Mechanism(self, levels, queries, scale)
 
     def fewest_reports(
@@ -125,7 +148,8 @@ class Privacy:
 class Mechanism:
     """The noise that each aggregator adds to each count, composed over `queries` releases.
 
-    Each of those is one unit of the budget. `scale` is for a count that spends `spend` of them.
+    Each of those is one unit of the budget, and one report's path may spend `levels` of them.
+    `scale` is for a count that spends `spend`.
     """
 
     privacy: Privacy
@@ -145,9 +169,9 @@ class Mechanism:
         if spend == self.spend:
             return self
         privacy = self.privacy
-        if privacy.noise != "gaussian" or not 1 <= spend <= self.queries:
+        if privacy.noise != "gaussian" or not 1 <= spend <= self.levels:
             raise PoplarError(f"a count cannot spend {spend} units of this privacy budget")
-        scale = _gaussian_scale(privacy.epsilon, privacy.delta, Fraction(self.queries, spend))
+        scale = _gaussian_scale(privacy, Fraction(self.queries, spend))
         return replace(self, scale=scale, spend=spend)
 
     @property
@@ -205,33 +229,46 @@ class Mechanism:
         }
 
 
+def check_per_client(reports: int) -> None:
+    if type(reports) is not int or not 1 <= reports <= MOST_PER_CLIENT:
+        raise InputError(f"`per_client` must be a whole number from 1 to {MOST_PER_CLIENT:,}")
+
+
 def _context(digits: int = 40, rounding: str = ROUND_HALF_EVEN) -> Context:
     """Arithmetic that owes nothing to the application's decimal settings."""
     return Context(digits, rounding, Emin=-999_999, Emax=999_999, clamp=0, traps=[])
 
 
-@lru_cache(maxsize=256)
-def _rho(epsilon: float, delta: float) -> Decimal:
-    """The budget in zCDP that stays in the guarantee.
+@lru_cache(maxsize=16)
+def _conversions(delta: float) -> tuple[tuple[Decimal, Decimal], ...]:
+    """Pairs (a, cost), for each of which rho-zCDP gives an epsilon of a rho + cost.
 
     Canonne, Kamath and Steinke, "The Discrete Gaussian for Differential Privacy", turn rho-zCDP
     into (epsilon, delta) at any order a > 1:
     epsilon = a rho + ln(1 - 1/a) + (ln(1/delta) - ln a) / (a - 1).
     """
     with localcontext(_context()):
-        budget, log_delta = Decimal(epsilon), Decimal(delta).ln()
+        log_delta = Decimal(delta).ln()
         orders = (1 + Decimal(step).scaleb(power) for power in range(-3, 14) for step in _STEPS)
-        return max((budget - (1 - 1 / a).ln() + (log_delta + a.ln()) / (a - 1)) / a for a in orders)
+        return tuple((a, (1 - 1 / a).ln() - (log_delta + a.ln()) / (a - 1)) for a in orders)
+
+
+@lru_cache(maxsize=256)
+def _rho(epsilon: float, delta: float) -> Decimal:
+    """The budget in zCDP that stays in the guarantee."""
+    with localcontext(_context()):
+        return max((Decimal(epsilon) - cost) / order for order, cost in _conversions(delta))
 
 
 @lru_cache(maxsize=1024)
-def _gaussian_scale(epsilon: float, delta: float, releases: Fraction) -> Fraction:
+def _gaussian_scale(privacy: Privacy, releases: Fraction) -> Fraction:
     """The scale, rounded up to three digits, at which so many releases stay in the guarantee.
 
-    Each is 1 / (2 scale^2)-zCDP.
+    Each is per_client^2 / (2 scale^2)-zCDP.
     """
-    if (rho := _rho(epsilon, delta)) <= 0:
+    if (rho := _rho(privacy.epsilon, privacy.delta)) <= 0:
         return _GREATEST_SCALE + 1
+    releases *= privacy.per_client**2
     with localcontext(_context()):
         variance = Decimal(releases.numerator) / releases.denominator / (2 * rho)
         # The margin covers OpenDP's outward rounding when it accounts for this scale.

@@ -100,16 +100,16 @@ def measurement(mechanism: Mechanism) -> Any:
     result: Any
     if privacy.noise == "gaussian":
         result = dp.m.make_gaussian(counts, dp.l2_distance(T="f64"), scale)
-        # zCDP adds up under adaptive composition, so n counts at distance 1 cost what one
-        # release costs at distance sqrt(n). The whole budget pays for queries / spend of these.
-        squared = (mechanism.queries << 80) // mechanism.spend
+        # zCDP adds up under adaptive composition, so n counts at distance K cost what one
+        # release costs at distance K sqrt(n). The whole budget pays for queries / spend of these.
+        squared = (mechanism.queries * privacy.per_client**2 << 80) // mechanism.spend
         distance = _float_above(Fraction(isqrt(squared) + 1, 1 << 40))
         converted: Any = dp.c.make_zCDP_to_approxDP(result)
         within = converted.map(distance).delta(privacy.epsilon) <= privacy.delta
     else:
         result = dp.m.make_laplace(counts, dp.l1_distance(T="i64"), scale)
-        # OpenDP rounds 1 / scale up, and has no advanced composition.
-        each = Fraction(nextafter(result.map(1), 0))
+        # OpenDP rounds K / scale up, and has no advanced composition.
+        each = Fraction(nextafter(result.map(privacy.per_client), 0))
         within = paper_epsilon(each, mechanism.queries, privacy.delta) <= privacy.epsilon
     if not within:
         raise PoplarError(

@@ -229,7 +229,7 @@ class HeavyHitters(Query):
 
     def search(self, reports: int, verify_key: bytes) -> Search:
         steps = self._steps(reports, verify_key)
-        return within_budget(steps, self.gentle.mechanism.queries) if self.gentle else steps
+        return within_budget(steps, self.gentle.mechanism.levels) if self.gentle else steps
 
     def _steps(self, reports: int, verify_key: bytes) -> Search:
         # Rule 7: results come from the last level only.

@@ -30,7 +30,7 @@ class Schedule:
     async def keep(self) -> float | None:
         """Do what is due. Returns the seconds until more may be, or None if nothing ever is."""
         call, windows, now = self._service.call, self._task.windows, time.time()
-        if not self._task.schedule:
+        if self._task.windows is None and self._task.keep is None:
             return None
         due = await call(self._due, now)
         if due or self._expired(now):

@@ -64,6 +64,7 @@ class _Document(Struct, forbid_unknown_fields=True):
     every: int | None = None
     grace: int | None = None
     keep: int | None = None
+    per_client: int = 1
     retired: bool = False
     secrets: dict[str, Any] = {}
 
@@ -101,6 +102,7 @@ def create(
     helper_ca: str | None = None,
     windows: Windows | None = None,
     keep: int | None = None,
+    per_client: int = 1,
 ) -> Task:
     """Draw a new task's secrets and write its files: all of them or none, and over no other.
 
@@ -121,6 +123,7 @@ def create(
         helper_ca=_certificates(helper_ca),
         windows=windows,
         keep=keep,
+        per_client=per_client,
     )
     shared = {"verify_key": dap.to_base64(key), "helper_token": secrets.token_urlsafe(32)}
     collector = {"collector_token": secrets.token_urlsafe(32)}
@@ -150,7 +153,7 @@ def _render(task: Task, role: str, secret: dict[str, str]) -> bytes:
         "time_precision": task.time_precision,
         "commitment": dap.to_base64(task.commitment),
         "allow_http": task.allow_http,
-        **task.schedule,
+        **task.newer_settings,
         **{name: pem for name in ("ca", "leader_ca", "helper_ca") if (pem := getattr(task, name))},
     }
     query = task.query if role in ("leader", "helper") else task.query.public()
@@ -281,6 +284,7 @@ def _parse(text: str, *roles: str) -> tuple[Task, _Document]:
         helper_ca=_certificates(document.helper_ca),
         windows=None if document.every is None else Windows(document.every, document.grace or 0),
         keep=document.keep,
+        per_client=document.per_client,
     )
     if document.id != task.name:
         raise InputError("its settings do not match its ID: a task cannot be changed")

@@ -8,21 +8,22 @@ The task ID is a hash of DAP's TaskConfiguration, so anyone can tell that a file
     task ID    = SHA-256("poplar-1 task" || TaskConfiguration)
 
 `parameters` is one line `name=value` for `max_rejected`, for those of `every`, `grace` and `keep`
-that are set, and for each entry of the public `[query]` table, sorted by name; a float is the 16
-hex digits of its IEEE 754 bits. `candidates` is each one in UTF-8 after its length in four bytes.
-The commitment fixes the verify key before any report is made.
+that are set, for `per_client` unless it is 1, and for each entry of the public `[query]` table,
+sorted by name; a float is the 16 hex digits of its IEEE 754 bits. `candidates` is each one in UTF-8
+after its length in four bytes. The commitment fixes the verify key before any report is made.
 Clients lack that key, so they cannot test guesses at the candidates against it.
 """
 
 import hashlib
 import hmac
 import struct
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 
 from poplar.crypto.scheme import Scheme
 from poplar.errors import InputError
+from poplar.privacy.calibration import check_per_client
 from poplar.queries.query import Query
 from poplar.task import dap, links
 from poplar.task.windows import Windows
@@ -40,6 +41,8 @@ class Task:
 
     The CAs (PEM) and `allow_http` are not bound into the ID, so that certificates can be replaced.
     `ca` is for a server that has no CA of its own. `keep` is for how many seconds a result stays.
+    A person sends at most `per_client` reports in a window, or else in a batch, and the noise of
+    `query` is always for that many.
     """
 
     leader: str
@@ -55,6 +58,7 @@ class Task:
     helper_ca: str | None = field(default=None, repr=False)
     windows: Windows | None = None
     keep: int | None = None
+    per_client: int = 1
 
     def __post_init__(self) -> None:
         links.check_url(self.leader, "leader", self.allow_http)
@@ -71,6 +75,10 @@ class Task:
             raise InputError("`time_precision` must be the length of a window")
         if self.keep is not None and not 1 <= self.keep < 2**40:
             raise InputError("`keep` must be at least 1 second, and below 2^40")
+        check_per_client(self.per_client)
+        if (privacy := self.query.privacy) and privacy.per_client != self.per_client:
+            privacy = replace(privacy, per_client=self.per_client)
+            object.__setattr__(self, "query", replace(self.query, privacy=privacy))
         if self.scheme.bits > 0xFFFF:
             raise InputError("DAP allows at most 65,535 bits: use a long-string scheme")
 
@@ -90,10 +98,13 @@ class Task:
         return self.query if windows == 1 else self.query.over_windows(windows)
 
     @property
-    def schedule(self) -> dict[str, int]:
-        """The settings of time that the task has, in seconds."""
-        keep = {} if self.keep is None else {"keep": self.keep}
-        return (asdict(self.windows) if self.windows else {}) | keep
+    def newer_settings(self) -> dict[str, int]:
+        """Those that release 0.1 lacks, which are stored and bound only where they are set."""
+        return {
+            **(asdict(self.windows) if self.windows else {}),
+            **({} if self.keep is None else {"keep": self.keep}),
+            **({} if self.per_client == 1 else {"per_client": self.per_client}),
+        }
 
     @property
     def report_size(self) -> int:
@@ -104,7 +115,7 @@ class Task:
     def configuration(self) -> bytes:
         """DAP's TaskConfiguration, which is part of every ciphertext's associated data."""
         parameters = self.query.public().to_dict() | {"max_rejected": str(self.max_rejected)}
-        parameters |= self.schedule
+        parameters |= self.newer_settings
         lines = "".join(
             f"{name}={struct.pack('>d', value).hex() if isinstance(value, float) else value}\n"
             for name, value in sorted(parameters.items())

@@ -10,6 +10,8 @@ from typing import NamedTuple
 from poplar.errors import InputError
 
 DAY = 86_400
+# The periods for which a guarantee is stated.
+PERIODS = {"month": 30 * DAY, "year": 365 * DAY}
 LONGEST = 366 * DAY
 LAST_WINDOW = 2**62  # Later stamps, which only a liar sends, are stored as this one.
 
@@ -33,6 +35,10 @@ class Windows:
             raise InputError("`every` must be from 1 second to 366 days")
         if not 0 <= self.grace <= LONGEST:
             raise InputError("`grace` must be from 0 seconds to 366 days")
+
+    def within(self, seconds: int) -> int:
+        """How many windows it takes to cover so long a time."""
+        return -(-seconds // self.every)
 
     def first_open(self, now: float) -> int:
         """By a clock that says `now`, all windows before this one are closed."""

@@ -5,7 +5,9 @@ from fractions import Fraction
 
 import pytest
 
-from poplar.task.files import load_task
+from poplar.errors import InputError
+from poplar.task.files import load_aggregator, load_task
+from poplar.task.windows import Windows
 from tests.cli.running import poplar
 
 NOISE = "--epsilon 1 --delta 1e-9"
@@ -20,7 +22,8 @@ def folder(tmp_path, monkeypatch):
 
 def create(flags, name="t", status=0):
     urls = "--leader https://l.example --helper https://h.example"
-    run = poplar(*f"task create {name} {urls} {flags}".split())
+    given = dict(re.findall(r"(--[a-z-]+)((?: [^-]\S*)?)", f"{urls} {flags}"))  # The last counts.
+    run = poplar("task", "create", name, *" ".join(map("".join, given.items())).split())
     assert run.exit_code == status, run.output
     return run
 
@@ -110,3 +113,63 @@ def test_a_task_that_could_never_work_is_refused(folder, flags, cause):
 def test_a_task_with_noise_has_no_limit_on_rejections_unless_one_is_given(flags, share):
     create(f"--threshold 1% {flags}")
     assert load_task("t/task.toml").max_rejected == share
+
+
+@pytest.mark.parametrize(
+    ("flags", "windows", "keep"),
+    [
+        ("--every 1d --keep 400d", Windows(86_400, 3600), 400 * 86_400),
+        ("--every 5m", Windows(300, 300), None),
+        ("--every 2h --grace 0s", Windows(7200, 0), None),
+    ],
+)
+def test_times_are_read_with_their_units(flags, windows, keep):
+    create(f"--threshold 50 {flags}")
+    task = load_task("t/task.toml")
+    assert (task.windows, task.keep, task.time_precision) == (windows, keep, windows.every)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--every 1", "not a time"),
+        ("--every 0s", "from 1 second"),
+        ("--grace 1h", "--grace needs --every"),
+        ("--every 1d --keep 1h", "longer than --grace"),
+        ("--per-client 0", "from 1 to"),
+        *(
+            (f"--compatible {flag}", f"lacks {flag.split()[0]}")
+            for flag in ("--every 1d", "--keep 1d", "--per-client 2", "--helper-ca set")
+        ),
+    ],
+)
+def test_settings_of_time_that_cannot_work_are_refused(folder, flags, cause):
+    assert cause in create(f"--threshold 50 {flags}", status=2).stderr
+    assert not (folder / "t").exists()
+
+
+def test_every_party_takes_the_noise_for_all_of_a_persons_reports(folder):
+    flags = f"--threshold auto --every 1d --stride 4 {NOISE}"
+    create(flags, "one")
+    create(f"{flags} --per-client 5")
+    one = load_task("one/task.toml").query
+    assert "per_client" not in (folder / "one/task.toml").read_text()
+    for five in load_task("t/task.toml"), load_aggregator("t/helper.toml").task:
+        for windows, factor in (1, 5), (4, 10):
+            query = five.query_over(windows)
+            for ratio in (
+                query.mechanism(1000).scale / one.mechanism(1000).scale,
+                query.cutoff(1000) / one.cutoff(1000),
+            ):
+                assert float(ratio) == pytest.approx(factor, rel=0.02)
+    text = (path := folder / "t/helper.toml").read_text()
+    path.write_text(text.replace("per_client = 5\n", ""))
+    with pytest.raises(InputError, match="do not match its ID"):
+        load_aggregator(path)
+
+
+def test_the_stride_is_chosen_for_all_of_a_persons_reports():
+    flags = f"--threshold 9000 --long-strings coded --max-bytes 64 {NOISE}"
+    create(flags, "one")
+    create(f"{flags} --per-client 2")
+    assert load_task("one/task.toml").query.stride != load_task("t/task.toml").query.stride
