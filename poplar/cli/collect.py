@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import click
 
 from poplar.cli import cures, options
+from poplar.cli.input.dictionary import DictionaryFile
+from poplar.cli.input.flags import dictionary_options
 from poplar.cli.output.flags import output_options
 from poplar.cli.output.forms import Output
 from poplar.cli.progress import progress_bar
@@ -31,10 +33,16 @@ if TYPE_CHECKING:
     is_flag=True,
     help="Count a batch even if the helper dropped more of its reports than --max-rejected allows.",
 )
+@dictionary_options()
 @output_options
 @options.timeout_option(600)
 def collect(
-    config: Path, batch_id: int | None, accept_dropped: bool, output: Output, timeout: int
+    config: Path,
+    batch_id: int | None,
+    accept_dropped: bool,
+    dictionary: DictionaryFile,
+    output: Output,
+    timeout: int,
 ) -> None:
     """Count the waiting reports, and print the result.
 
@@ -63,6 +71,7 @@ def collect(
         update(f"{verb} batch {batch.id}", batch.progress)
 
     collector = Fetcher(load_collector(config), timeout, lambda why: tell(f"waiting: {why}"))
+    labelled = dictionary.read(collector.task.query.long_strings, collector.task.query.encoding)
     before, windows = collector.status(), collector.task.windows
     if before.retired:
         note("the task is retired, and takes no more reports")
@@ -82,7 +91,7 @@ def collect(
         note(
             f"batch {found} is an earlier one, begun before this command, without the {since} since"
         )
-    output.show(result)
+    output.show(labelled(result))
     sys.stdout.flush()
     try:
         collector.acknowledge(found)

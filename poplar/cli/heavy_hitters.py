@@ -3,7 +3,8 @@
 import click
 
 from poplar.cli import one_machine, options
-from poplar.cli.input.flags import file_argument, input_options
+from poplar.cli.input.dictionary import DictionaryFile
+from poplar.cli.input.flags import dictionary_options, file_argument, input_options
 from poplar.cli.input.layout import Layout
 from poplar.cli.output.flags import output_options
 from poplar.cli.output.forms import Output
@@ -18,6 +19,7 @@ from poplar.cli.settings import QuerySettings
 @threshold_option(required=True)
 @input_options
 @query_options
+@dictionary_options()
 @output_options
 @options.threads_option
 @options.memory_option
@@ -26,10 +28,14 @@ def heavy_hitters(
     threshold: str,
     layout: Layout,
     settings: QuerySettings,
+    dictionary: DictionaryFile,
     output: Output,
     threads: int,
     memory: int | None,
 ) -> None:
     """Find the strings in FILE that at least T clients hold."""
+    if file == dictionary.path == "-":
+        raise click.UsageError("FILE and --dictionary cannot both be standard input")
+    labelled = dictionary.read(settings.long_strings, settings.encoding, beside=layout)
     job = one_machine.prepare(file, layout, threshold=threshold, **settings.arguments())
-    output.show(one_machine.run(job, threads, memory), one_machine=True)
+    output.show(labelled(one_machine.run(job, threads, memory)), one_machine=True)

@@ -17,6 +17,7 @@ from poplar.cli.completion import completion
 from poplar.cli.demo import demo
 from poplar.cli.heavy_hitters import heavy_hitters
 from poplar.cli.histogram import histogram
+from poplar.cli.label import label
 from poplar.cli.plan import plan
 from poplar.cli.repeats import warn_of_repeats
 from poplar.cli.serve import serve
@@ -121,6 +122,7 @@ for _command in (
     status,
     collect,
     abort,
+    label,
     completion,
 ):
     main.add_command(_command)

@@ -62,7 +62,7 @@ def heavy_hitters(
             With Gaussian noise, `"auto"` is the lowest that the noise allows.
         encoding: `"text"`, `"hex"` or `"domain"`.
         max_bytes: The size of a string, by default the longest one's. A longer one is an error.
-        long_strings: `"payload"` or `"coded"`. By default, `"payload"` where that is cheaper.
+        long_strings: `"hash"`, `"payload"` or `"coded"`. By default, `"payload"` if cheaper.
         epsilon: With `delta`, turns on differential privacy.
         noise: `"gaussian"`, the default, or `"laplace"`.
         stride: Count every so many levels, and the last. By default 1, or with Gaussian noise

@@ -1,7 +1,7 @@
 """What a run or a collection found, and its JSON."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, NotRequired, Self, TypedDict
@@ -11,6 +11,7 @@ from msgspec import Meta, Struct
 from poplar import _validation
 from poplar.crypto.core import backend
 from poplar.errors import DecodeError
+from poplar.queries.dictionary import Dictionary, hashed_encoding
 from poplar.queries.query import Query
 from poplar.queries.steps import Hit, LevelSummary, Outcome
 
@@ -20,7 +21,7 @@ LOW_THRESHOLD = 10
 # The members that have the same name and value in a `Result` and in its JSON.
 _PLAIN = (
     *("task", "batch", "closed", "window", "reports", "rejected", "dropped"),
-    *("threshold", "bits", "backend", "evaluations", "long_strings"),
+    *("threshold", "bits", "backend", "evaluations", "long_strings", "encoding"),
 )
 _MAX_NUMBER = 10**50  # Above any threshold, and far below where floats end.
 
@@ -70,6 +71,7 @@ class _Document(Struct):
     batch: _Natural | None = None
     closed: _Time | None = None
     dropped: _Natural = 0
+    encoding: _Text | None = None
     window: Window | None = None
 
     def __post_init__(self) -> None:
@@ -110,6 +112,7 @@ class Result:
     batch: int | None = None
     closed: str | None = None
     dropped: int = 0
+    encoding: str | None = None
     window: Window | None = None
 
     @cached_property
@@ -137,7 +140,7 @@ class Result:
         """The threshold and the noise follow from `basis` reports: by default, the outcome's."""
         basis = outcome.reports if basis is None else basis
         return cls(
-            hits=sorted(_distinct(outcome.hits), key=lambda hit: (-hit.count, hit.value)),
+            hits=_ordered(outcome.hits),
             reports=outcome.reports,
             rejected=outcome.rejected,
             threshold=query.cutoff(basis),
@@ -146,9 +149,20 @@ class Result:
             evaluations=outcome.evaluations,
             seconds={"shard": 0.0, "aggregate": 0.0, **seconds},
             long_strings=query.long_strings,
+            encoding=query.encoding,
             guarantee=query.guarantee(basis),
             levels=outcome.levels,
         )
+
+    def labelled(self, dictionary: Iterable[str] | Dictionary) -> Self:
+        """A copy in which each hash that one of these strings has is replaced by that string.
+
+        It is for a result of the hash scheme. A hash that several of them share stays, and its
+        `problem` lists them.
+        """
+        encoding = hashed_encoding(self.long_strings, self.encoding)
+        known = dictionary if isinstance(dictionary, Dictionary) else Dictionary(dictionary)
+        return replace(self, hits=_ordered([known.label(hit, encoding) for hit in self.hits]))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, as `--json` prints it."""
@@ -179,6 +193,10 @@ class Result:
             levels=document.levels,
             **{name: getattr(document, name) for name in _PLAIN},
         )
+
+
+def _ordered(hits: list[Hit]) -> list[Hit]:
+    return sorted(_distinct(hits), key=lambda hit: (-hit.count, hit.value))
 
 
 def _distinct(hits: list[Hit]) -> list[Hit]:

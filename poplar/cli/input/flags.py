@@ -2,11 +2,13 @@
 
 import codecs
 import io
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import click
 
+from poplar.cli.input.dictionary import DictionaryFile
 from poplar.cli.input.layout import Layout
 from poplar.cli.options import Decorator, group, whole
 from poplar.cli.settings import CandidateFile
@@ -83,26 +85,33 @@ input_options = group(
 
 
 def candidates_options(*, required: bool) -> Decorator:
-    """--candidates, and a twin of each input option for that file."""
-    flag = "--candidates-"
+    purpose = "The strings to count, which clients never see."
+    return _second_file("candidates", CandidateFile, purpose, required)
+
+
+def dictionary_options(*, required: bool = False) -> Decorator:
+    purpose = "Known strings, to name the hashes of --long-strings hash. It stays on this machine."
+    return _second_file("dictionary", DictionaryFile, purpose, required)
+
+
+def _second_file(
+    name: str, build: Callable[[str | None, Layout], object], purpose: str, required: bool
+) -> Decorator:
+    """--NAME FILE, and a twin of each input option for that file."""
+    flag = f"--{name}-"
     twins = {
-        field: (name, {**attributes, "hidden": True})
-        for field, (name, attributes) in _layout_options(flag).items()
+        field: (twin, {**attributes, "hidden": True})
+        for field, (twin, attributes) in _layout_options(flag).items()
     }
     twins["column"][1].update(
         hidden=False,
-        help="The candidates' column. The options for a file's layout have such twins: "
-        "--candidates-format, --candidates-charset and so on.",
+        help=f"The column of the {name}. The options for a file's layout have such twins: "
+        f"{flag}format, {flag}charset and so on.",
     )
-    path = {
-        "type": _INPUT,
-        "required": required,
-        "metavar": "FILE",
-        "help": "The strings to count, which clients never see.",
-    }
+    path = {"type": _INPUT, "required": required, "metavar": "FILE", "help": purpose}
     return group(
-        "candidates",
-        lambda path, **fields: CandidateFile(path, replace(Layout(**fields), flag=flag)),
-        path=("--candidates", path),
+        name,
+        lambda path, **fields: build(path, replace(Layout(**fields), flag=flag)),
+        path=(f"--{name}", path),
         **twins,
     )
