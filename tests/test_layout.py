@@ -25,6 +25,7 @@ NETWORK = "client server cluster task"
 USERS = {
     **dict.fromkeys(["cffi", "poplar.crypto._native"], "crypto"),
     **{f"poplar.crypto.core.{name}": "crypto" for name in ("ffi", "lib", "ptr")},
+    "ada_url": "queries.encodings",
     "opendp": "privacy.noise",
     "ray": "cluster",
     "sqlite3": "store.database",
@@ -33,7 +34,7 @@ USERS = {
     **dict.fromkeys(["cryptography", "pyhpke", "tomli_w"], "task"),
     **dict.fromkeys(["aiohttp", "prometheus_client"], "server"),
     **dict.fromkeys(["click", "rich", "jinja2", "pyarrow"], "cli"),
-    **dict.fromkeys(["asyncio", "http", "socket", "ssl", "urllib"], NETWORK),
+    **dict.fromkeys(["asyncio", "http", "socket", "ssl", "urllib.request"], NETWORK),
 }
 PUBLIC_MODULES = ["field", "idpf", "dpf", "sketch", "extractor"]
 # The folders of tests/ that check the project as a whole. Each of the others mirrors a package.

@@ -65,7 +65,7 @@ _STRINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "encoding": (
         "--encoding",
         {
-            "type": _Encoding(["text", "hex", "domain"]),
+            "type": _Encoding(["text", "hex", "domain", "url", "ip", "geo"]),
             "default": "text",
             "show_default": True,
             "help": "How strings become bits.",
@@ -76,7 +76,8 @@ _STRINGS: dict[str, tuple[str, dict[str, Any]]] = {
         {
             "type": whole(1),
             "metavar": "N",
-            "help": "The longest string allowed.  [default: a file's longest; in a task, 31]",
+            "help": "The longest string allowed.  [default: a file's longest; in a task, "
+            "31 for text]",
         },
     ),
 }

@@ -55,11 +55,14 @@ class QuerySettings:
     def query(
         self, *, threshold: str | None, candidates: list[str] | None, raw_bits: int | None = None
     ) -> "Query":
+        from poplar.queries.encodings import ENCODINGS, NESTED
         from poplar.queries.kinds import make_query, new_query
         from poplar.queries.threshold import Threshold
 
+        if self.compatible and self.encoding in NESTED:
+            raise InputError(f"release 0.1 has no {self.encoding} encoding: leave out --compatible")
         raw = {"encoding": "hex", "raw_bits": raw_bits} if raw_bits else {}
-        arguments = {**self.arguments(), **raw}
+        arguments = {"max_bytes": ENCODINGS[self.encoding].USUAL_SIZE, **self.arguments(), **raw}
         return (make_query if arguments.pop("compatible") else new_query)(
             threshold=None if threshold is None else Threshold.parse(threshold),
             candidates=None if candidates is None else tuple(candidates),
@@ -81,11 +84,11 @@ class CandidateFile:
         from poplar.cli.input.reader import open_values
         from poplar.queries.encodings import ENCODINGS
         from poplar.queries.histogram import MAX_SET
-        from poplar.queries.query import MAX_BYTES, Query
+        from poplar.queries.query import MAX_BYTES
 
         assert self.path is not None
         encoding = ENCODINGS[settings.encoding]
-        limit = min(MAX_BYTES, settings.max_bytes or (MAX_BYTES if beside else Query.max_bytes))
+        limit = min(MAX_BYTES, settings.max_bytes or (MAX_BYTES if beside else encoding.USUAL_SIZE))
         found: dict[str, None] = {}
         characters = 0
 

@@ -93,7 +93,9 @@ def prepare(
     rows = values.rows if isinstance(values, Counted) else zip(_many(values, "strings"), repeat(1))
     tally = _tally(query, rows)
     if max_bytes is None:
-        max_bytes = max(map(query.encoder.size, query.candidates or tally), default=0)
+        max_bytes = max(
+            map(query.encoder.size, query.candidates or tally), default=query.encoder.LEAST_SIZE
+        )
     reports = tally.total()
     sized = [build(kind, max_bytes, reports) for kind in kinds if max_bytes <= kind.most_bytes]
     query = min(sized, key=lambda option: option.rough_cost(tally)) if sized[1:] else sized[0]

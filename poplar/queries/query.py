@@ -66,7 +66,7 @@ class Query(ABC):
     def __post_init__(self) -> None:
         check_choice("the encoding", self.encoding, tuple(ENCODINGS))
         check_range("the stride", self.stride, 1, MAX_STRIDE)
-        check_range("max_bytes", self.max_bytes, 0, MAX_BYTES)
+        check_range("max_bytes", self.max_bytes, ENCODINGS[self.encoding].LEAST_SIZE, MAX_BYTES)
         for name in _NEWER_SETTINGS:
             if getattr(self, name) is not None and name not in self.takes:
                 raise InputError(f"this kind of query has no use for the setting {name!r}")

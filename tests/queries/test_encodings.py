@@ -1,15 +1,13 @@
+import math
+
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from poplar import InputError
 from poplar.queries.encodings import ENCODINGS, Raw
-
-STRINGS = {
-    "text": st.text(max_size=12),
-    "hex": st.binary(max_size=12).map(lambda data: data.hex().upper()),
-    "domain": st.text("abzABZ019.-_*", max_size=14),
-}
+from poplar.queries.encodings.geo import Tile
+from tests.queries.strings import STRINGS
 
 
 @pytest.mark.parametrize("name", ENCODINGS)
@@ -21,6 +19,8 @@ def test_every_string_comes_back_from_its_row(name, data, spare):
     rows = encoding.pack(values, width)
     assert rows.shape == (len(values), width)
     assert [encoding.unpack(row.tobytes()) for row in rows] == values
+    assert [encoding.canonical(value) for value in values] == values
+    assert name == "hex" or (rows[:, 0] < 0xF8).all()
 
 
 @pytest.mark.parametrize("name", ENCODINGS)
@@ -39,7 +39,7 @@ def test_each_row_is_one_strings_or_marked(name, width):
 
 @pytest.mark.parametrize("name", ENCODINGS)
 def test_a_row_of_ones_is_no_strings(name):
-    assert [ENCODINGS[name].unpack(b"\xff" * width) for width in range(1, 5)] == [None] * 4
+    assert [ENCODINGS[name].unpack(b"\xff" * width) for width in range(1, 19)] == [None] * 18
 
 
 def test_text_is_nfc_utf8_then_a_one_then_zeros():
@@ -53,6 +53,59 @@ def test_a_domain_takes_six_bits_a_character():
     assert domain.pack(["-0az"], 3).tobytes() == (0b000010_000100_001111_101000).to_bytes(3)
 
 
+@given(st.text("abxnXN019.-_*"))
+@example("xn--a.*.0x7F.1")
+def test_a_domain_in_ascii_is_only_put_in_lower_case(name):
+    assert ENCODINGS["domain"].canonical(name) == name.lower()
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "spelling"),
+    [
+        ("domain", "*.B\u00dcCHER\u3002example", "*.xn--bcher-kva.example"),
+        ("domain", "fa\u1e9e.de", "xn--fa-hia.de"),
+        ("domain", "\uff11\uff12", "12"),
+        ("url", "https://ann:pw@B\u00fccher.de:443/a/../b?id=7#top", "https://xn--bcher-kva.de/b"),
+        ("url", " HTTP:\\ann:p@w@a.b:080\n", "http://a.b/"),
+        ("url", "https:///ann:pw@a.b#x@y/z", "https://a.b/"),
+        ("url", "//ann:pw@a.b:8080/x", "a.b:8080/x"),
+        ("url", "ann:pw@a.b?x", "a.b/"),
+        ("url", "/.//a/%2e%2E/b?x", "/b"),
+        ("url", "ws://0x7f.1/%7e%2f%zz*|\u00e9 @", "ws://127.0.0.1/~%2F%25zz%2A%7C%C3%A9%20@"),
+        ("url", "http://[2001:DB8:0::1]:81", "http://[2001:db8::1]:81/"),
+        ("ip", "::FFFF:192.0.2.1", "192.0.2.1"),
+        ("ip", "FE80:0::01%eth0", "fe80::1"),
+        ("geo", "48.8584, 2.2945", "48.85884,2.29408"),
+    ],
+)
+def test_a_value_has_one_spelling(name, value, spelling):
+    assert ENCODINGS[name].canonical(value) == spelling
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "row"),
+    [
+        ("url", "https://a/b", b"\2a/b\1\0"),
+        ("ip", "192.0.2.1", bytes([4, 192, 0, 2, 1, 0])),
+        ("ip", "::1", b"\6" + bytes(15) + b"\1"),
+        ("geo", "0,0", bytes.fromhex("0c00000000")),
+        ("geo", "90,180", bytes.fromhex("0000000000")),
+        ("geo", "90,179.9999", bytes.fromhex("0555555555")),
+        ("geo", "-90,-180", bytes.fromhex("0aaaaaaaaa")),
+    ],
+)
+def test_rows_are_as_the_manual_says(name, value, row):
+    assert ENCODINGS[name].pack([value], len(row)).tobytes() == row
+
+
+@given(st.floats(-85, 85), st.floats(-180, 179.9))
+def test_a_place_is_in_the_tile_that_web_maps_give_it(latitude, longitude):
+    tile = Tile.read(f"{latitude},{longitude}")
+    y = (1 - math.asinh(math.tan(math.radians(latitude))) / math.pi) * 2**17
+    assert tile.y - 1e-6 < y < tile.y + 1 + 1e-6
+    assert tile.x - 1e-6 < (longitude / 360 + 0.5) * 2**18 < tile.x + 1 + 1e-6
+
+
 @pytest.mark.parametrize(
     ("encoding", "value", "cause"),
     [
@@ -61,7 +114,22 @@ def test_a_domain_takes_six_bits_a_character():
         (ENCODINGS["hex"], "ab cd", "character 3 is not a hex digit"),
         (ENCODINGS["hex"], "abc", "even number"),
         (ENCODINGS["domain"], "secret/x", "character 7 cannot be in a domain"),
-        (ENCODINGS["domain"], "b\u00fccher.example", "xn--"),
+        (ENCODINGS["domain"], "a.secret\uff0fx", "label 2 of the domain is not a valid"),
+        (ENCODINGS["domain"], "secret\ud800", "label 1 of the domain is not a valid"),
+        (ENCODINGS["url"], "secret://a/", "scheme must be"),
+        (ENCODINGS["url"], "https://secret@/", "needs a host"),
+        (ENCODINGS["url"], "", "needs a host"),
+        (ENCODINGS["url"], "https://a secret/", "host is neither"),
+        (ENCODINGS["url"], "https://secret.1/", "host is neither"),
+        (ENCODINGS["url"], "https://ann:secret/x@a/", "port is not a number"),
+        (ENCODINGS["url"], "https://secret:65536/", "port is not a number"),
+        (ENCODINGS["url"], "https://a/secret\ud800", "lone surrogate"),
+        (ENCODINGS["ip"], "secret", "expected an IP address"),
+        (ENCODINGS["ip"], "192.0.2.01", "expected an IP address"),
+        (ENCODINGS["geo"], "secret,1", "expected LAT,LON"),
+        (ENCODINGS["geo"], "nan,1", "expected LAT,LON"),
+        (ENCODINGS["geo"], "90.1,1", "latitude, which comes first"),
+        (ENCODINGS["geo"], "1,1e999", "longitude must be"),
         (Raw(12), "abcd", "12 bits"),
         (Raw(12), "ab", "12 bits"),
     ],

@@ -16,6 +16,7 @@ from poplar.queries.kinds import make_query, new_query, read_query
 from poplar.queries.steps import Outcome
 from poplar.queries.threshold import Threshold
 from tests.queries.runs import search_plainly
+from tests.queries.strings import STRINGS
 
 PRIVACY = Privacy(1.22, 2**-40)
 
@@ -139,7 +140,7 @@ def test_a_stride_is_chosen_within_the_cap(threshold, settings, stride):
 @given(st.data(), st.sampled_from(list(TERMINATED)), st.integers(1, 8), st.integers(0, 2))
 def test_no_prefix_of_a_string_is_left_out(data, name, stride, room):
     encoding = TERMINATED[name]
-    value = data.draw(st.text(max_size=4) if name == "text" else st.text("*az_0", max_size=7))
+    value = encoding.canonical(data.draw(STRINGS[name]))
     row = encoding.pack([value], encoding.size(value) + 1 + room)
     start, bits = 0, 8 * row.size
     for length in prefixes.schedule(0, bits, stride):

@@ -1,4 +1,4 @@
-"""What every encoding does, and the two ways in which most end a string."""
+"""What every encoding does, and what several have in common."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -26,6 +26,9 @@ class BadValue(InputError):
 
 class Encoding(ABC):
     """One map. All but `canonical` take strings that are canonical already."""
+
+    # The least `max_bytes` that is of any use, and a task's default.
+    LEAST_SIZE, USUAL_SIZE = 0, 31
 
     def canonical(self, value: object) -> str:
         """The form in which the string is counted and shown, or an `InputError`."""
@@ -60,23 +63,45 @@ class Encoding(ABC):
 
 
 class Terminated(Encoding):
+    """A prefix shows where its string ends, always after a whole symbol. Zeros follow."""
+
+    SYMBOL_BITS = 8
+
+    @abstractmethod
+    def ended(self, prefixes: Rows, start: int, length: int) -> Flags:
+        """Which prefixes of `length` bits show an end, given that their first `start` did not."""
+
+    @abstractmethod
+    def possible(self, prefixes: Rows, start: int, length: int, bits: int) -> Flags:
+        """Which prefixes may start a string's row of `bits` bits, judged by what follows `start`.
+
+        Their first `start` bits show no end. A few that start no string's row pass too.
+        """
+
+
+class Nested(Terminated):
+    """Near values share a prefix, and some prefixes have names that people know."""
+
+    # The length of every named prefix is a multiple of this.
+    STEP: int
+
+    @abstractmethod
+    def name(self, prefix: bytes, length: int) -> str | None:
+        """The name of this prefix of `length` bits, if it has one. No string is spelt the same."""
+
+
+class Spelt(Terminated):
     """A string's symbols, then an `END` symbol that no string holds, then zeros."""
 
-    SYMBOL_BITS: int
     END: int
 
     def ended(self, prefixes: Rows, start: int, length: int) -> Flags:
-        """Which prefixes of `length` bits show an end, given that their first `start` did not."""
         ended = np.zeros(len(prefixes), np.bool_)
         for place in range(start // self.SYMBOL_BITS, length // self.SYMBOL_BITS):
             ended |= self.symbols(prefixes, place) == self.END
         return ended
 
     def possible(self, prefixes: Rows, start: int, length: int, bits: int) -> Flags:
-        """Which prefixes may start a string's row of `bits` bits, judged by what follows `start`.
-
-        Their first `start` bits show no end. A few that start no string's row pass too.
-        """
         size, possible = self.SYMBOL_BITS, np.ones(len(prefixes), np.bool_)
         for place in range(start // size, -(-length // size)):
             # The least and the greatest symbol that the bits so far allow.

@@ -1,31 +1,56 @@
-"""Domain names."""
+"""Domain names. An international one is counted in its xn-- form."""
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
+from ada_url import URL
 
 from poplar.errors import InputError
-from poplar.queries.encodings.base import Flags, Rows, Terminated, as_rows
+from poplar.queries.encodings.base import Flags, Rows, Spelt, as_rows
+
+_STRAY = re.compile(r"[^*\-.0-9_a-zA-Z\x80-\U0010ffff]")
+_DOTS = re.compile("[.\u3002\uff0e\uff61]")
+_CONVERTED = re.compile(r"([\-0-9_a-z]+)\.a")
 
 
-class Domain(Terminated):
+def to_ascii(name: str) -> str:
+    """The name in lower case, with each international label as browsers send it (UTS 46).
+
+    Labels are converted one by one, and only if they must be. Parsers of URLs differ on whole
+    names: on `*`, on a faulty xn-- label, and on labels that run in opposite directions.
+    """
+    if stray := _STRAY.search(name):
+        raise InputError(
+            f"character {stray.start() + 1} cannot be in a domain (letters, digits and . - _ * can)"
+        )
+    if name.isascii():
+        return name.lower()
+    labels = enumerate(_DOTS.split(name), 1)
+    return ".".join(text.lower() if text.isascii() else _convert(text, n) for n, text in labels)
+
+
+def _convert(label: str, number: int) -> str:
+    # Unicode 15.1 changed a capital sharp s from "ss" to a small one.
+    label = label.replace("\u1e9e", "\xdf")
+    # With a last label of its own, a number is not read as an address.
+    with suppress(ValueError):
+        if converted := _CONVERTED.fullmatch(URL(f"https://{label}.a").hostname):
+            return converted[1]
+    raise InputError(f"label {number} of the domain is not a valid international name")
+
+
+class Domain(Spelt):
     """Six bits a character: its place in the alphabet. Zero ends the name."""
 
     SYMBOL_BITS, END = 6, 0
     _ALPHABET = b"\0*-.0123456789_abcdefghijklmnopqrstuvwxyz"
     _CODES = bytes.maketrans(_ALPHABET, bytes(range(len(_ALPHABET))))
     _LETTERS = _ALPHABET.ljust(256, b"\0")
-    _STRAY = re.compile(r"[^*\-.0-9_a-zA-Z]")
 
     def _canonical(self, value: str) -> str:
-        if stray := self._STRAY.search(value):
-            advice = "" if stray[0].isascii() else "; give international names in their xn-- form"
-            raise InputError(
-                f"character {stray.start() + 1} cannot be in a domain "
-                f"(letters, digits and . - _ * can){advice}"
-            )
-        return value.lower()
+        return to_ascii(value)
 
     def size(self, value: str) -> int:
         return max(0, (6 * len(value) + 7) // 8 - 1)

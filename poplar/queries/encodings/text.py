@@ -5,7 +5,7 @@ import unicodedata
 import numpy as np
 
 from poplar.errors import InputError
-from poplar.queries.encodings.base import Flags, Padded, Rows, Terminated
+from poplar.queries.encodings.base import Flags, Padded, Rows, Spelt
 
 
 class Text(Padded):
@@ -31,7 +31,7 @@ class Text(Padded):
             return None
 
 
-class TerminatedText(Text, Terminated):
+class TerminatedText(Text, Spelt):
     """U+0001 is written as C0, which UTF-8 never uses, so the first 01 ends the string."""
 
     SYMBOL_BITS, END = 8, 1
