@@ -66,6 +66,8 @@ class Party:
         self._batch: Batch | None = None
         self._levels: list[LevelSummary] = []
         self._evaluations = 0
+        self._blank: int | None = None
+        self._too_long: int | None = None
         self._abort_cause: str | None = None
         self._cancelled = False
 
@@ -210,8 +212,8 @@ class Party:
             except StopIteration as end:
                 ask, reports = None, len(self._live)
                 rejected = reports - self._live_count
-                evaluations, levels = self._evaluations, self._levels
-                self.outcome = Outcome(end.value, reports, rejected, evaluations, levels)
+                work, blanks = (self._evaluations, self._levels), (self._blank, self._too_long)
+                self.outcome = Outcome(end.value, reports, rejected, *work, *blanks)
                 self._unload()
         record = self._pins.recall(f"{number}/share")
         release = None if record is None else Release.decode(record, len(self._live))
@@ -289,6 +291,12 @@ class Party:
         errors, excess = self._noise.limits(ask.spends) if self._noise else ([0] * len(counts), 0)
         with self._aborting():
             rules.check_counts(counts, self._live_count, level, errors, excess)
+            if ask.blank:
+                self._blank = sum(counts[at] for at in ask.blank)
+                if self._noise is None:
+                    rules.check_blanks(self._limits, self._live_count, self._blank)
+        if ask.too_long:
+            self._too_long = sum(counts[at] for at in ask.too_long)
         occupied = sum(count > error for count, error in zip(counts, errors, strict=True))
         self._levels.append(LevelSummary(level, len(counts), occupied, self._live_count))
         return counts

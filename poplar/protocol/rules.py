@@ -56,3 +56,12 @@ def check_limits(limits: Limits, reports: int, live: int, level: int) -> None:
             f"{reports - live} of {reports} reports were rejected by level {level}, and the "
             f"limit is {float(100 * limits.max_rejected):g}%"
         )
+
+
+def check_blanks(limits: Limits, live: int, blank: int) -> None:
+    """Rule 6 without noise: blanks hide nobody, so they do not count towards the minimum."""
+    if live - blank < limits.min_batch:
+        raise AbortError(
+            f"only {live - blank} of {live} reports are not blank, and the minimum batch size is "
+            f"{limits.min_batch}"
+        )

@@ -6,7 +6,7 @@ bytes is a word of a systematic Reed-Solomon code over GF(256) with `POSITIONS` 
 """
 
 from collections import Counter
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -91,7 +91,7 @@ class Coded(LongStrings):
             symbols[leaf[:size].tobytes()][int(leaf[size])] = leaf[size + 1 :]
         return [
             hashes.unrecovered(hashed, int(count), "too few right symbols to decode this hash")
-            if (row := _decode(hashed, known, self.max_bytes + 1)) is None
+            if (row := _decode(hashed, known, self.max_bytes + 1, self.hashed)) is None
             else self.encoder.hit(row, int(count))
             for (hashed, known), count in zip(symbols.items(), found.counts, strict=True)
         ]
@@ -123,7 +123,9 @@ def _symbols(rows: Rows, positions: Rows) -> Rows:
     return symbols
 
 
-def _decode(hashed: bytes, symbols: dict[int, Rows], size: int) -> bytes | None:
+def _decode(
+    hashed: bytes, symbols: dict[int, Rows], size: int, hash_of: Callable[[bytes], bytes]
+) -> bytes | None:
     """The encoded string with this hash, if enough of the symbols are right."""
     if len(symbols) < DATA:
         return None
@@ -131,7 +133,7 @@ def _decode(hashed: bytes, symbols: dict[int, Rows], size: int) -> bytes | None:
     for position, symbol in symbols.items():
         words[:, position] = symbol
     # The code is systematic, so most strings need no decoding.
-    if hashes.digest(row := words[:, :DATA].T.tobytes()[:size]).startswith(hashed):
+    if hash_of(row := words[:, :DATA].T.tobytes()[:size]) == hashed:
         return row
     missing = [position for position in range(POSITIONS) if position not in symbols]
     try:
@@ -139,7 +141,7 @@ def _decode(hashed: bytes, symbols: dict[int, Rows], size: int) -> bytes | None:
     except ReedSolomonError:
         return None
     row = np.array(columns, np.uint8).T.tobytes()[:size]
-    return row if hashes.digest(row).startswith(hashed) else None
+    return row if hash_of(row) == hashed else None
 
 
 @cache

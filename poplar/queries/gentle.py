@@ -8,7 +8,7 @@ new search, and needs a new value of the setting `pruning`.
 """
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from math import isqrt
@@ -26,18 +26,26 @@ _SPARE_ROOM = 8
 
 @dataclass(frozen=True)
 class Gentle:
-    """For a search of up to `levels` levels, which `later` levels of one unit each may follow."""
+    """For a descent of up to `levels` levels, in a budget that has `others` units besides.
+
+    `reserve` is the units kept for the final count of a string that skips no level.
+    """
 
     privacy: Privacy
     stride: int
     levels: int
-    later: int
+    reserve: int
+    others: int
     terminated: Terminated | None
 
-    @property
-    def reserve(self) -> int:
-        """The units kept for the final count of a string that skips no level."""
-        return spendable(max(4, self.levels // 8))
+    @staticmethod
+    def reserve_for(levels: int) -> int:
+        return spendable(max(4, -(-levels // 8)))
+
+    def beside(self, levels: int, terminated: Terminated | None) -> "Gentle":
+        """For another descent, whose units are among the `others`."""
+        others = self.others + self.levels - levels
+        return replace(self, levels=levels, others=others, terminated=terminated)
 
     @property
     def units(self) -> int:
@@ -47,7 +55,7 @@ class Gentle:
     @cached_property
     def mechanism(self) -> Mechanism:
         """The noise on an inner level."""
-        return self.privacy.calibrate(self.units + self.later)
+        return self.privacy.calibrate(self.units + self.others)
 
     @cached_property
     def final(self) -> Mechanism:

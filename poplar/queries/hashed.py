@@ -22,7 +22,7 @@ UNLABELLED = "no dictionary has named this hash"
 class Hashed(LongStrings):
     long_strings = "hash"
     most_bytes: ClassVar[int] = MAX_BYTES
-    takes = ("pruning", "hash_bits")
+    takes = ("pruning", "hash_bits", "by")
     # A hash has few levels, so it can afford wider ones than a string can.
     preferred_strides = (6, 4, 2, 1)
     explanation = "The prefixes are of each string's hash."
@@ -40,6 +40,10 @@ class Hashed(LongStrings):
     @classmethod
     def new(cls, **settings: Any) -> Self:
         return super().new(**{"hash_bits": SHORT_HASH_BITS} | settings)
+
+    @property
+    def clears_first_bit(self) -> bool:
+        return True  # Even without blanks, so that a string has one hash everywhere.
 
     def paths(self, heavy: Counts) -> int:
         return 0

@@ -1,12 +1,12 @@
 """Heavy hitters (paper, section 5): the strings that at least a threshold of clients hold."""
 
 from bisect import bisect_left
-from collections import Counter
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from poplar.crypto.aggparam import AggParam
 from poplar.crypto.scheme import Kind, Scheme
 from poplar.errors import InputError
 from poplar.privacy.calibration import Mechanism
-from poplar.queries import hashes, prefixes
+from poplar.queries import blanks, breakdowns, hashes, prefixes
+from poplar.queries.breakdowns import Stage
 from poplar.queries.budget import within_budget
 from poplar.queries.cost import SHARD_COST, SKETCH_COST, WALK_COST, Forecast, Trial
 from poplar.queries.encodings import ENCODINGS, TERMINATED, Encoding, Raw, Rows, Terminated
@@ -25,6 +26,9 @@ from poplar.queries.search import Found, Pruning, t_heavy_hitters
 from poplar.queries.simulation import PlainCounts, simulate
 from poplar.queries.steps import Hit, Search
 from poplar.queries.threshold import Threshold
+from poplar.queries.votes import Tally, lay_out
+
+T = TypeVar("T")
 
 # Poplar1 numbers its levels in 16 bits.
 MAX_BITS = 1 << 16
@@ -48,7 +52,7 @@ class HeavyHitters(Query):
 
     kind = "heavy-hitters"
     most_bytes: ClassVar[int] = MAX_BITS // 8 - 1
-    takes: ClassVar[tuple[str, ...]] = ("padding", "pruning")
+    takes: ClassVar[tuple[str, ...]] = ("padding", "pruning", "by")
     # For the gentle search, in order. Four bits halve the noise of one, for twice the evaluations.
     preferred_strides: ClassVar[tuple[int, ...]] = (4, 2, 1)
     # The most paths that are followed under one heavy prefix, once the search has found it.
@@ -67,6 +71,8 @@ class HeavyHitters(Query):
             check_range("the number of bits", self.raw_bits, 1, MAX_BITS)
             if self.encoding != "hex":
                 raise InputError("unpadded strings are for heavy hitters in hex")
+            if self.raw_bits % 8 and (self.by or self.blanks):
+                raise InputError("fields and weights need strings of whole bytes")
             object.__setattr__(self, "max_bytes", (self.raw_bits - 1) // 8)
         super().__post_init__()
         if self.max_bytes > self.most_bytes:
@@ -101,7 +107,7 @@ class HeavyHitters(Query):
             # Laplace noise is there to reproduce the paper.
             "hash_bits": None if noise == "laplace" else SHORT_HASH_BITS,
         }
-        query = cls(**{name: helpful[name] for name in cls.takes} | settings)
+        query = cls(**{name: helpful[name] for name in cls.takes if name in helpful} | settings)
         if query.gentle is None or "stride" in settings:
             return query
         # Where it is no byte, a stride of one symbol leaves out the most candidates.
@@ -131,14 +137,27 @@ class HeavyHitters(Query):
     @property
     def searched_bits(self) -> int:
         """The length of the start of an index, which is the same for all who hold one string."""
-        return self.raw_bits or 8 * (self.max_bytes + 1)
+        return 8 * self._lead + (self.raw_bits or 8 * (self.max_bytes + 1))
+
+    @property
+    def _lead(self) -> int:
+        """The zero bytes before a row. In hex, a row could otherwise lie among the blanks."""
+        return int(bool(self.blanks) and self.encoding == "hex")
+
+    @cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        return breakdowns.stages(self.fields, self.searched_bits, self.stride)
 
     def make_scheme(self) -> Scheme:
-        return Scheme(Kind.POPLAR1, self.searched_bits)
+        bits = self.stages[-1].end if self.stages else self.searched_bits
+        if bits > MAX_BITS:
+            raise InputError(f"a report would have {bits:,} bits, and the limit is {MAX_BITS:,}")
+        return Scheme(Kind.POPLAR1, bits)
 
     def searched_rows(self, distinct: list[str]) -> Rows:
         """Those bits of each string's index."""
-        return self.encoder.pack(distinct, self.max_bytes + 1)
+        rows = self.encoder.pack(distinct, self.max_bytes + 1)
+        return np.pad(rows, ((0, 0), (self._lead, 0))) if self._lead else rows
 
     def measure_valid(self, distinct: list[str], order: list[int]) -> tuple[Rows, Rows | None]:
         return self.searched_rows(distinct)[order], None
@@ -147,18 +166,40 @@ class HeavyHitters(Query):
 
     @cached_property
     def levels(self) -> tuple[int, ...]:
-        return tuple(length - 1 for length in self.lengths())
+        first = [blanks.BRANCH_BITS] if self.blanks else []
+        return tuple(length - 1 for length in (*first, *self.descent, *self.later_lengths()))
 
-    def lengths(self) -> list[int]:
-        """The prefix lengths to count at."""
-        return prefixes.schedule(0, self.searched_bits, self.stride)
+    @property
+    def _uncounted(self) -> int:
+        return blanks.BRANCH_BITS if self.blanks else 0
+
+    @cached_property
+    def descent(self) -> list[int]:
+        """The prefix lengths at which the strings are counted."""
+        return prefixes.schedule(0, self.searched_bits, self.stride, self._uncounted)
+
+    def later_lengths(self) -> list[int]:
+        """Those that are counted under the heavy strings."""
+        return [length for stage in self.stages for length in stage.lengths]
+
+    @cached_property
+    def moved(self) -> int:
+        """How many counts one report is in, together with a blank that could take its place."""
+        return len(self.descent) + len(self.later_lengths()) + self._blank_units
+
+    @property
+    def _blank_units(self) -> int:
+        return blanks.UNITS if self.blanks else 0
 
     @cached_property
     def gentle(self) -> Gentle | None:
         if self.pruning is None or self.privacy is None:
             return None
-        levels = len(prefixes.schedule(0, self.searched_bits, self.stride))
-        return Gentle(self.privacy, self.stride, levels, len(self.levels) - levels, self.terminated)
+        levels = len(self.descent)
+        # Every field's final count has the same reserve, so one threshold suits them all.
+        reserve = Gentle.reserve_for(levels)
+        others = self.moved - levels + (reserve - 1) * len(self.stages)
+        return Gentle(self.privacy, self.stride, levels, reserve, others, self.terminated)
 
     @property
     def least_threshold(self) -> int:
@@ -167,16 +208,30 @@ class HeavyHitters(Query):
 
     def cutoff(self, reports: int) -> int:
         if self.gentle and self.threshold.automatic:
-            room = (CHOSEN_WIDTH >> self.stride) // self.most_paths
+            room = CHOSEN_WIDTH // self._fanout // self.most_paths
             return self.gentle.lowest_threshold(reports, self.least_threshold, room)
+        if self.max_weight and not self.threshold.relative:
+            return -(-self.threshold.resolve(reports) // self.max_weight)
         return self.threshold.resolve(reports)
 
-    def make_pruning(self, reports: int) -> Pruning:
+    def voters(self, reports: int, blank: int) -> int:
+        if not (self.max_weight and self.threshold.relative):
+            return reports
+        # A share is of the total weight, but never so low that noise alone could reach it.
+        fewest = self.fewest_reports(Fraction(1)) or 1
+        return min(reports, max(fewest, reports - blank))
+
+    def make_pruning(self, reports: int, stage: Stage | None = None) -> Pruning:
+        """For the strings' descent, or for a field's."""
         cutoff, mechanism = self.cutoff(reports), self.mechanism(reports)
+        terminated = stage.terminated if stage else self.terminated
         if self.gentle:
-            return self.gentle.pruning(reports, cutoff)
-        most = mechanism.cap(reports, cutoff) if mechanism else reports // cutoff
-        return Pruning(self.stride, cutoff, cutoff, most, self.terminated)
+            levels = len(stage.lengths if stage else self.descent)
+            pruning = self.gentle.beside(levels, terminated).pruning(reports, cutoff)
+        else:
+            most = mechanism.cap(reports, cutoff) if mechanism else reports // cutoff
+            pruning = Pruning(self.stride, cutoff, cutoff, most, terminated)
+        return replace(pruning, start=stage.start if stage else 0, uncounted=self._uncounted)
 
     def most_kept(self, reports: int) -> int:
         """The most heavy prefixes that a level keeps."""
@@ -186,20 +241,30 @@ class HeavyHitters(Query):
         """The most prefixes whose descendants a level counts."""
         return max(1, self.most_kept(reports)) * self.most_paths
 
+    @property
+    def _fanout(self) -> int:
+        """The most candidates that a level has under one prefix."""
+        return max([1 << self.stride, *(stage.fanout for stage in self.stages)])
+
     def width(self, reports: int) -> int:
         ends = self.searched_bits // self.terminated.SYMBOL_BITS if self.terminated else 0
+        ends = max([ends, *(stage.field.size for stage in self.stages if stage.terminated)])
         return self.inner_width(reports) + self.most_kept(reports) * min(ends, len(self.levels) - 1)
 
     def inner_width(self, reports: int) -> int:
         """The most candidates on a level, not counting the leaves that were set aside."""
-        return min(self.most_parents(reports) << self.stride, 1 << self.scheme.bits)
+        widest = max(self.most_parents(reports) * self._fanout, 1 << self.descent[0])
+        return min(widest, 1 << self.scheme.bits)
 
     def check_batch(self, reports: int) -> None:
         self.check_noise(reports)
-        if (width := self.inner_width(reports)) > MAX_WIDTH and self.stride > 1:
+        if (width := self.inner_width(reports)) > MAX_WIDTH and self._fanout > 2:
+            cause, remedy = f"a stride of {self.stride}", "lower the stride"
+            if self._fanout > 1 << self.stride:
+                cause, remedy = f"{self._fanout} buckets", "use fewer"
             raise InputError(
-                f"with a stride of {self.stride}, a level could have {width:,} candidates, and the "
-                f"limit is {MAX_WIDTH:,}: lower the stride or raise the threshold"
+                f"with {cause}, a level could have {width:,} candidates, and the "
+                f"limit is {MAX_WIDTH:,}: {remedy} or raise the threshold"
             )
 
     def faintest_count(self, reports: int) -> int:
@@ -209,9 +274,10 @@ class HeavyHitters(Query):
     def check_noise(self, reports: int) -> None:
         if self.gentle is None:
             if self.privacy:
-                self.privacy.check_threshold(len(self.levels), reports, self.faintest_count)
+                self.privacy.check_threshold(self.moved, reports, self.faintest_count)
         elif self.cutoff(reports) < (least := self.least_threshold):
-            remedy = f"a threshold of {least:,}, with at least as many reports, would do"
+            enough = least * (self.max_weight or 1)
+            remedy = f"a threshold of {enough:,}, with at least as many reports, would do"
             if fewest := self.threshold.fewest_reports(least):
                 remedy = f"at least {fewest:,} reports would do, or raise the threshold or epsilon"
             raise InputError(
@@ -224,21 +290,40 @@ class HeavyHitters(Query):
             accurate = self.gentle.final.error // accuracy + 1
             return self.threshold.fewest_reports(max(self.least_threshold, accurate))
         if self.privacy and self.threshold.relative:
-            return self.privacy.fewest_reports(len(self.levels), self.faintest_count, accuracy)
+            return self.privacy.fewest_reports(self.moved, self.faintest_count, accuracy)
         return None
 
     def search(self, reports: int, verify_key: bytes) -> Search:
-        steps = self._steps(reports, verify_key)
-        return within_budget(steps, self.gentle.mechanism.levels) if self.gentle else steps
+        def checked(voters: int) -> Search:
+            steps = self._steps(voters, verify_key)
+            if self.gentle is None:
+                return steps
+            return within_budget(steps, self.gentle.mechanism.levels - self._blank_units)
+
+        return self._after_blanks(reports, checked)
+
+    def _after_blanks(
+        self, reports: int, search: Callable[[int], Generator[Any, list[Any], T]]
+    ) -> Generator[Any, list[Any], T]:
+        if not self.blanks:
+            return search(reports)
+        return blanks.counting_blanks(lambda blank: search(self.voters(reports, blank)))
 
     def _steps(self, reports: int, verify_key: bytes) -> Search:
-        # Rule 7: results come from the last level only.
+        # Rule 7: results come from the last level only, or from the last of the string or a field.
         found = yield from t_heavy_hitters(self.searched_bits, self.make_pruning(reports))
         hits = yield from self.recover(found, reports, verify_key)
-        if self.gentle is None:
-            return hits
-        noises = map(self.gentle.mechanism.spending, found.spends.tolist())
-        return [replace(hit, error=noise.error) for hit, noise in zip(hits, noises, strict=True)]
+        errors = map(self._error, found.spends.tolist())
+        hits = [replace(hit, error=error) for hit, error in zip(hits, errors, strict=True)]
+        return (yield from self._break_down(hits, found, reports))
+
+    def _break_down(self, hits: list[Hit], found: Found, reports: int) -> Search:
+        todo = [(stage, self.make_pruning(reports, stage)) for stage in self.stages]
+        return breakdowns.break_down(hits, found.leaves, todo, self._error)
+
+    def _error(self, spend: int) -> int | None:
+        """That of a row whose count spent so much, where rows differ in it."""
+        return self.gentle.mechanism.spending(spend).error if self.gentle else None
 
     def recover(self, found: Found, reports: int, verify_key: bytes) -> Search:
         """One row for each of the leaves, in their order, and any steps that it takes."""
@@ -246,7 +331,7 @@ class HeavyHitters(Query):
         return list(map(self.hit, map(bytes, found.leaves), found.counts.tolist()))
 
     def hit(self, leaf: bytes, count: int) -> Hit:
-        return self.encoder.hit(leaf, count)
+        return self.encoder.hit(leaf[self._lead :], count)
 
     # Sensitivity: a report moves one count by one on each level.
 
@@ -255,10 +340,13 @@ class HeavyHitters(Query):
             return None
         if self.gentle:
             return self.gentle.mechanism
-        return self.privacy.calibrate(len(self.levels), reports, self.faintest_count(reports))
+        return self.privacy.calibrate(self.moved, reports, self.faintest_count(reports))
 
     def spends(self) -> list[int]:
-        return self.gentle.spends() if self.gentle else []
+        if self.gentle is None:
+            return []
+        fields = (self.gentle.beside(len(stage.lengths), stage.terminated) for stage in self.stages)
+        return sorted({spend for each in (self.gentle, *fields) for spend in each.spends()})
 
     def guarantee(self, reports: int) -> dict[str, Any] | None:
         if self.gentle is None:
@@ -268,11 +356,11 @@ class HeavyHitters(Query):
 
     # What the search will find.
 
-    def plain_counts(self, tally: Counter[str], seed: int) -> PlainCounts:
+    def plain_counts(self, tally: Tally, seed: int) -> PlainCounts:
         """The votes of clients that hold these strings. `seed` stands for their random choices."""
         return PlainCounts(self.measure(list(tally))[0], prefixes.as_counts(list(tally.values())))
 
-    def simulate(self, tally: Counter[str], seed: int = 0) -> tuple[list[Hit] | None, Forecast]:
+    def simulate(self, tally: Tally, seed: int = 0) -> tuple[list[Hit] | None, Forecast]:
         """The search's rows and levels, on plain counts. One that opens payloads gives no rows."""
         reports = tally.total()
         search, votes = self.search(reports, bytes(32)), self.plain_counts(tally, seed)
@@ -286,7 +374,7 @@ class HeavyHitters(Query):
         pruning, mechanism = self.make_pruning(reports), self.mechanism(reports)
         if mechanism is None:
             return pruning.threshold
-        levels = len(prefixes.schedule(0, self.searched_bits, self.stride)) - 1
+        levels = len(self.descent) - 1
         inner, final = (
             NormalDist(0, 2**0.5 * mechanism.spending(spend).deviation)
             for spend in (1, pruning.final_spend(levels))
@@ -301,18 +389,27 @@ class HeavyHitters(Query):
 
     # Cost.
 
-    def forecast(self, tally: Counter[str], give_up_at: int | None = None) -> Forecast:
+    def forecast(self, tally: Tally, give_up_at: int | None = None) -> Forecast:
         reports, holders = tally.total(), prefixes.as_counts(list(tally.values()))
-        found, searched = simulate(
-            t_heavy_hitters(self.searched_bits, self.make_pruning(reports)),
-            PlainCounts(self.searched_rows(list(tally)), holders),
+
+        def searched(distinct: list[str], order: list[int]) -> tuple[Rows, None]:
+            return self.searched_rows(distinct)[order], None
+
+        def counting(voters: int) -> Generator[Any, list[Any], Found]:
+            found = yield from t_heavy_hitters(self.searched_bits, self.make_pruning(voters))
+            yield from self._break_down([Hit("", 0)] * len(found.leaves), found, voters)
+            return found
+
+        found, counted = simulate(
+            self._after_blanks(reports, counting),
+            PlainCounts(lay_out(list(tally), searched, self.missing_fields)[0], holders),
             self.mechanism(reports),
             give_up_at=give_up_at,
         )
         if found is None:
-            return searched
+            return counted
         walked = len(found.leaves) * self.searched_bits if self.terminated else 0
-        return self.complete_forecast(replace(searched, walked=walked), found.counts)
+        return self.complete_forecast(replace(counted, walked=walked), found.counts)
 
     def forecast_random(self, holders: Counts) -> Forecast:
         reports = int(holders.sum())
@@ -322,13 +419,15 @@ class HeavyHitters(Query):
         # Only the gentle search follows false prefixes as a matter of course.
         noise = self.gentle.mechanism if self.gentle else None
         _, top = simulate(search, PlainCounts(rows, holders), noise)
-        levels = self.levels[: len(prefixes.schedule(0, self.searched_bits, self.stride))]
         last = top.widths[-1] if top.levels[-1] == bits - 1 else 1 << self.stride
-        widths = top.widths + (last,) * (len(levels) - len(top.widths))
+        widths = top.widths + (last,) * (len(self.descent) - len(top.widths))
         heavy = holders[holders >= self.cutoff(reports)]
-        return self.complete_forecast(
-            Forecast(levels, widths, top.parents), heavy if len(heavy) else holders[:1]
-        )
+        heavy = heavy if len(heavy) else holders[:1]
+        # As if each heavy string had one heavy value in each field.
+        widths += tuple(len(heavy) * stage.fanout for stage in self.stages for _ in stage.lengths)
+        widths = (1, *widths) if self.blanks else widths
+        counted = Forecast(self.levels[: len(widths)], widths, top.parents)
+        return self.complete_forecast(counted, heavy)
 
     def complete_forecast(self, searched: Forecast, heavy: Counts) -> Forecast:
         """Add the steps that follow the search, given the counts of what it found."""
@@ -349,7 +448,7 @@ class HeavyHitters(Query):
         reports = 256 if wide else max(256, 8192 >> self.stride)
         return Trial(Scheme(Kind.POPLAR1, length), reports, tuple(params))
 
-    def rough_cost(self, tally: Counter[str]) -> float:
+    def rough_cost(self, tally: Tally) -> float:
         bits, cutoff = self.searched_bits, self.cutoff(tally.total())
         heavy = [value for value, count in tally.items() if count >= cutoff]
         # Each heavy string and a sibling are counted down to its end, and walked to from there.
@@ -359,7 +458,7 @@ class HeavyHitters(Query):
             return SHARD_COST * bits + verifying + 2 * sum(ends)
         return bits * (SHARD_COST + SKETCH_COST + 2 * len(heavy))
 
-    def heavy_counts(self, tally: Counter[str]) -> Counts:
+    def heavy_counts(self, tally: Tally) -> Counts:
         """The counts of the strings that reach the threshold."""
         counts = prefixes.as_counts(list(tally.values()))
         return counts[counts >= self.cutoff(tally.total())]

@@ -1,6 +1,5 @@
 """The subset histogram (paper, section 4): one count, at the last level, over a hidden set."""
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,12 +10,13 @@ from poplar.crypto.aggparam import AggParam
 from poplar.crypto.scheme import Kind, Scheme
 from poplar.errors import InputError
 from poplar.privacy.calibration import Mechanism
-from poplar.queries import hashes, prefixes
+from poplar.queries import blanks, hashes, prefixes
 from poplar.queries.cost import Forecast, Trial
 from poplar.queries.encodings import BadValue, Rows, as_rows
 from poplar.queries.prefixes import Counts
 from poplar.queries.query import Query
 from poplar.queries.steps import Hit, Search
+from poplar.queries.votes import Blank, Tally
 
 MAX_SET = 1_000_000
 
@@ -82,6 +82,8 @@ class Histogram(Query):
         """
         encoder, most = self.encoder, self.max_bytes
         indices = np.full((len(values), self.scheme.index_size), 0xFF, np.uint8)
+        if self.blanks:
+            indices[:] = blanks.row(Blank.TOO_LONG, self.scheme.index_size)
         fitting = [at for at, value in enumerate(values) if encoder.size(value) <= most]
         strings = [values[at] for at in fitting]
         if most < hashes.SIZE:
@@ -100,7 +102,7 @@ class Histogram(Query):
         return None
 
     def width(self, reports: int) -> int:
-        return len(self._set())
+        return len(self._set()) + (len(Blank) if self.blanks else 0)
 
     def check_batch(self, reports: int) -> None:
         self._set()
@@ -110,18 +112,26 @@ class Histogram(Query):
 
     def _count(self, candidates: Sequence[str]) -> Search:
         indices = self._indices(candidates)
+        if self.blanks:
+            indices = np.vstack([indices, *(blanks.row(b, indices.shape[1]) for b in Blank)])
         order = np.lexsort(indices.T[::-1])
-        counts = yield prefixes.count(indices[order], self.scheme.bits)
-        return [Hit(candidates[at], int(n)) for at, n in zip(order, counts, strict=True)]
+        step = prefixes.count(indices[order], self.scheme.bits)
+        places = tuple(np.flatnonzero(order >= len(candidates)).tolist())
+        counts = yield replace(step, blank=places, too_long=places[1:])
+        rows = zip(order, counts, strict=True)
+        return [Hit(candidates[at], int(n)) for at, n in rows if at < len(candidates)]
 
-    # Sensitivity: a report moves one count by one.
+    # Sensitivity: a report moves one count by one, and a blank in its place moves another.
 
     def mechanism(self, reports: int) -> Mechanism | None:
-        return self.privacy.calibrate(1) if self.privacy else None
+        return self.privacy.calibrate(2 if self.blanks else 1) if self.privacy else None
+
+    def blank_error(self, reports: int) -> int:
+        return mechanism.slack(len(Blank)) if (mechanism := self.mechanism(reports)) else 0
 
     # Cost, which owes nothing to the clients' strings.
 
-    def forecast(self, tally: Counter[str], give_up_at: int | None = None) -> Forecast:
+    def forecast(self, tally: Tally, give_up_at: int | None = None) -> Forecast:
         return self.forecast_most(tally.total())
 
     def forecast_random(self, holders: Counts) -> Forecast:

@@ -25,6 +25,7 @@ KINDS: tuple[type[Query], ...] = (
 )
 
 _BY_NAME = {(kind.kind, kind.long_strings): kind for kind in KINDS}
+_NOT_FOR_PAYLOAD = ("privacy", "raw_bits", "by", "max_weight")
 
 
 class _Table(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
@@ -41,6 +42,10 @@ class _Table(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     padding: str | None = None
     pruning: str | None = None
     hash_bits: int | None = None
+    by: tuple[str, ...] | None = None
+    blanks: str | None = None
+    weight: str | None = None
+    max_weight: int | None = None
     epsilon: float | None = None
     delta: float | None = None
     noise: str | None = None
@@ -58,7 +63,9 @@ def make_query(*, long_strings: str | None = None, hidden: bool = False, **setti
 
 def new_query(*, long_strings: str | None = None, **settings: Any) -> Query:
     """The same for a new task, with every setting that helps and that release 0.1 lacks."""
-    return possible_kinds(long_strings=long_strings, **settings)[0].new(**settings)
+    kind = possible_kinds(long_strings=long_strings, **settings)[0]
+    settings.setdefault("blanks", None if settings.get("raw_bits") else "count")
+    return kind.new(**settings)
 
 
 def possible_kinds(*, long_strings: str | None = None, **settings: Any) -> list[type[Query]]:
@@ -67,7 +74,7 @@ def possible_kinds(*, long_strings: str | None = None, **settings: Any) -> list[
     if searched == (settings.get("candidates") is not None):
         raise InputError("give either a threshold or candidates")
     kind = _named(HeavyHitters.kind if searched else Histogram.kind, long_strings)
-    if kind is HeavyHitters and not (settings.get("privacy") or settings.get("raw_bits")):
+    if kind is HeavyHitters and not any(map(settings.get, _NOT_FOR_PAYLOAD)):
         return [kind, Payload]
     return [kind]
 

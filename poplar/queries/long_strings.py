@@ -9,7 +9,7 @@ from typing import ClassVar
 
 from poplar.queries import hashes, prefixes
 from poplar.queries.cost import Forecast
-from poplar.queries.encodings import Rows
+from poplar.queries.encodings import Rows, as_rows
 from poplar.queries.heavy_hitters import HeavyHitters
 from poplar.queries.prefixes import Counts
 
@@ -34,14 +34,33 @@ class LongStrings(HeavyHitters):
         """How many paths are followed under hashes with these counts."""
 
     def searched_rows(self, distinct: list[str]) -> Rows:
-        return hashes.of_strings(self.encoder, distinct)[:, : self.searched_bits // 8]
+        return self._shortened(hashes.of_strings(self.encoder, distinct))
 
-    def lengths(self) -> list[int]:
-        below = prefixes.schedule(self.paths_start, self.scheme.bits, self.stride)
-        return super().lengths() + below
+    def hashed(self, row: bytes) -> bytes:
+        """The start of the index of the string that has this row."""
+        return self._shortened(as_rows([hashes.digest(row)], hashes.SIZE)).tobytes()
+
+    @property
+    def clears_first_bit(self) -> bool:
+        """Of every hash, which keeps it off the blanks' branch."""
+        return bool(self.blanks)
+
+    def _shortened(self, digests: Rows) -> Rows:
+        if self.clears_first_bit:
+            digests[:, 0] &= 0x7F
+        return digests[:, : self.searched_bits // 8]
+
+    def _path_lengths(self) -> list[int]:
+        end = self.scheme.bits - 8 * len(self.missing_fields)
+        return (
+            prefixes.schedule(self.paths_start, end, self.stride) if end > self.paths_start else []
+        )
+
+    def later_lengths(self) -> list[int]:
+        return self._path_lengths() + super().later_lengths()
 
     def complete_forecast(self, searched: Forecast, heavy: Counts) -> Forecast:
-        below = tuple(level for level in self.levels if len(heavy) and level >= self.searched_bits)
+        below = tuple(length - 1 for length in self._path_lengths() if len(heavy))
         paths = self.paths(heavy)
         widths = (paths << self.stride,) * len(below)
         return Forecast(

@@ -7,7 +7,7 @@ heavy hash to their leaves at once.
 
 import hashlib
 from collections import Counter
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,7 +67,7 @@ class Payload(LongStrings):
 
     def recover(self, found: Found, reports: int, verify_key: bytes) -> Search:
         leaves = yield from _follow(found.leaves, self.stride, verify_key)
-        rows = yield from _open(leaves, self.max_bytes + 1, verify_key)
+        rows = yield from _open(leaves, self.max_bytes + 1, verify_key, self.hashed)
         return [
             self.encoder.hit(rows[hashed], int(count))
             if hashed in rows
@@ -131,7 +131,7 @@ def _share_out(quotas: Counts, counts: Counts, seed: bytes) -> Counts:
 
 
 def _open(
-    leaves: Rows, size: int, verify_key: bytes
+    leaves: Rows, size: int, verify_key: bytes, hash_of: Callable[[bytes], bytes]
 ) -> Generator[Open, list[Any], dict[bytes, bytes]]:
     """Open one leaf of each hash at a time, until a payload matches or its leaves run out."""
 
@@ -146,7 +146,7 @@ def _open(
         turn = list(untried)[: max(1, OPEN_BYTES // size)]
         payloads = yield Open(tuple(untried[hashed].pop() for hashed in turn))
         for hashed, row in zip(turn, payloads, strict=True):
-            if hashes.digest(row) == hashed:
+            if hash_of(row) == hashed:
                 rows[hashed] = row
             if hashed in rows or not untried[hashed]:
                 del untried[hashed]

@@ -18,9 +18,9 @@ def root() -> Rows:
     return np.zeros((1, 0), np.uint8)
 
 
-def schedule(start: int, end: int, stride: int) -> list[int]:
+def schedule(start: int, end: int, stride: int, uncounted: int = 0) -> list[int]:
     """The prefix lengths to count at, below `start` bits: every `stride` bits, and `end`."""
-    return [*range(start + stride, end, stride), end]
+    return [*(n for n in range(start + stride, end, stride) if n > uncounted), end]
 
 
 def extend(parents: Rows, length: int, new_length: int, fanout: int | None = None) -> Rows:

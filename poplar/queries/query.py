@@ -6,8 +6,7 @@ Each kind is a subclass in a module of its own, and `kinds.py` chooses among the
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -17,18 +16,23 @@ from poplar.crypto.scheme import Scheme
 from poplar.errors import InputError
 from poplar.privacy.calibration import Mechanism, Privacy
 from poplar.privacy.noise import Noise
+from poplar.queries import fields, weights
 from poplar.queries.cost import Forecast, Trial
 from poplar.queries.encodings import ENCODINGS, Encoding, Rows
+from poplar.queries.fields import Field
 from poplar.queries.prefixes import Counts
 from poplar.queries.steps import Search
 from poplar.queries.threshold import Threshold
+from poplar.queries.votes import Blank, Tally, TooLongError, Vote, WithFields, lay_out
 
 MAX_BYTES = 4 << 20
 MAX_STRIDE = 8
 # A task's stride is fixed before any batch is known, so it is chosen for one of this size.
 USUAL_BATCH = 1_000_000
 
-_NEWER_SETTINGS = ("padding", "pruning", "hash_bits")
+_NEWER_SETTINGS = ("padding", "pruning", "hash_bits", "by")
+# Newer too, and of use to every kind.
+_BLANK_SETTINGS = ("blanks", "weight", "max_weight")
 _STORED = ("epsilon", "delta", "noise")  # of the privacy settings
 
 
@@ -37,8 +41,9 @@ class Query(ABC):
     """Everything that defines a computation. A kind refuses the settings that it has no use for.
 
     `raw_bits` replaces padded hex by strings of exactly that many bits. Release 0.1 lacks the
-    last three settings, so they are stored only where they are set: `padding` may be "skip",
-    `pruning` may be "gentle", and `hash_bits` shortens the hash that stands for a long string.
+    settings after it, so they are stored only where they are set: `padding` may be "skip",
+    `pruning` may be "gentle", `hash_bits` shortens the hash that stands for a long string, and
+    `blanks` may be "count". `by` has the fields, and `weight` is what the weight is called.
     """
 
     # The two names by which a stored query, and a result, tell their kind.
@@ -62,6 +67,10 @@ class Query(ABC):
     padding: str | None = None
     pruning: str | None = None
     hash_bits: int | None = None
+    by: tuple[str, ...] | None = None
+    blanks: str | None = None
+    weight: str | None = None
+    max_weight: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("the encoding", self.encoding, tuple(ENCODINGS))
@@ -70,6 +79,18 @@ class Query(ABC):
         for name in _NEWER_SETTINGS:
             if getattr(self, name) is not None and name not in self.takes:
                 raise InputError(f"this kind of query has no use for the setting {name!r}")
+        if self.by is not None:
+            object.__setattr__(self, "by", tuple(map(str, self.fields)) or None)
+        if self.blanks is not None:
+            check_choice("blanks", self.blanks, ("count",))
+        if self.weight is not None:
+            object.__setattr__(self, "weight", fields.check_name(self.weight))
+            if self.max_weight is None:
+                raise InputError("a weight needs --max-weight, the most that one client can add")
+        if self.max_weight is not None:
+            check_range("max_weight", self.max_weight, 1, weights.MAX_WEIGHT)
+            if not self.blanks:
+                raise InputError("a weight needs blank reports, which release 0.1 lacks")
 
     @classmethod
     def new(cls, *, reports: int = USUAL_BATCH, **settings: Any) -> Self:
@@ -84,6 +105,15 @@ class Query(ABC):
     @cached_property
     def encoder(self) -> Encoding:
         return ENCODINGS[self.encoding]
+
+    @cached_property
+    def fields(self) -> tuple[Field, ...]:
+        return fields.parse(() if self.by is None else self.by)
+
+    @property
+    def missing_fields(self) -> bytes:
+        """The end of the index of a string that comes with no fields."""
+        return b"".join(each.missing for each in self.fields)
 
     @cached_property
     def scheme(self) -> Scheme:
@@ -101,24 +131,45 @@ class Query(ABC):
         """The canonical form of a string that is within the size, or an `InputError`."""
         value = self.encoder.canonical(value)
         if self.encoder.size(value) > self.max_bytes:
-            raise InputError(self.encoder.too_long(value, self.max_bytes))
+            raise TooLongError(self.encoder.too_long(value, self.max_bytes))
         return value
 
     def validate(self, value: object) -> str:
         """The canonical form of a string that a client may send, or an `InputError`."""
         return self.fit(value)
 
-    def measure(self, values: Sequence[str]) -> tuple[Rows, Rows | None]:
-        """Each string's index and, if the reports carry one, its payload."""
-        try:
-            numbers = {value: number for number, value in enumerate(dict.fromkeys(values))}
-        except TypeError:
-            raise InputError("expected strings") from None
-        return self.measure_valid([self.validate(v) for v in numbers], [numbers[v] for v in values])
+    def read(
+        self, value: object, by: Mapping[str, object] | None = None, weight: object = None
+    ) -> tuple[Vote, float]:
+        """What a client has to say, checked, and the chance that its report says it."""
+        string, packed = self.validate(value), fields.pack(self.fields, by)
+        vote = WithFields(string, packed) if packed else string
+        if self.max_weight is not None:
+            return vote, weights.chance(weight, self.max_weight)
+        if weight is not None:
+            raise InputError("a weight was given, and the query has none")
+        return vote, 1.0
+
+    def vote(
+        self, value: object, by: Mapping[str, object] | None = None, weight: object = None
+    ) -> Vote:
+        """What a client's report says. With a weight, that is a matter of chance."""
+        vote, chance = self.read(value, by, weight)
+        return vote if chance == 1 or weights.toss(chance) else Blank.NOTHING
+
+    def measure(self, votes: Sequence[Vote]) -> tuple[Rows, Rows | None]:
+        """Each vote's index and, if the reports carry one, its payload."""
+        if not self.blanks and any(isinstance(vote, Blank) for vote in votes):
+            raise InputError("this task takes no blank reports")
+
+        def checked(distinct: list[str], order: list[int]) -> tuple[Rows, Rows | None]:
+            return self.measure_valid([self.validate(value) for value in distinct], order)
+
+        return lay_out(votes, checked, self.missing_fields)
 
     @abstractmethod
     def measure_valid(self, distinct: list[str], order: list[int]) -> tuple[Rows, Rows | None]:
-        """The same for `distinct[i]`, for each i in `order`. The strings are valid."""
+        """The same for the valid string `distinct[i]`, for each i in `order`, without fields."""
 
     # The search.
 
@@ -130,6 +181,10 @@ class Query(ABC):
     @abstractmethod
     def cutoff(self, reports: int) -> int | None:
         """The count that makes a string heavy in a batch of this size, if there is a threshold."""
+
+    def voters(self, reports: int, blank: int) -> int:
+        """The size of batch that the cutoff follows from, once the blanks have been counted."""
+        return reports
 
     @abstractmethod
     def width(self, reports: int) -> int:
@@ -164,6 +219,10 @@ class Query(ABC):
         mechanism = self.mechanism(reports)
         return mechanism.describe(self.cutoff(reports)) if mechanism else None
 
+    def blank_error(self, reports: int) -> int:
+        """How far noise can move the count of blanks."""
+        return mechanism.error if (mechanism := self.mechanism(reports)) else 0
+
     def fewest_reports(self, accuracy: Fraction) -> int | None:
         """The batch size from which the search works, and errs by under that share of the cutoff.
 
@@ -174,7 +233,7 @@ class Query(ABC):
     # Cost.
 
     @abstractmethod
-    def forecast(self, tally: Counter[str], give_up_at: int | None = None) -> Forecast:
+    def forecast(self, tally: Tally, give_up_at: int | None = None) -> Forecast:
         """The search's steps on these strings, until it follows over `give_up_at` prefixes."""
 
     @abstractmethod
@@ -189,7 +248,7 @@ class Query(ABC):
     def trial(self, wide: bool) -> Trial:
         """A few narrow or wide levels like this query's, on which to time the kernel."""
 
-    def rough_cost(self, tally: Counter[str]) -> float:
+    def rough_cost(self, tally: Tally) -> float:
         """One report's cost in evaluations, for choosing between kinds that give one result."""
         return sum(self.forecast(tally).costs(self.scheme))
 
@@ -234,7 +293,8 @@ class Query(ABC):
             "raw_bits": self.raw_bits,
             "long_strings": self.long_strings,
             "stride": self.stride,
-            **{name: getattr(self, name) for name in _NEWER_SETTINGS},
+            **{name: getattr(self, name) for name in (*_NEWER_SETTINGS, *_BLANK_SETTINGS)},
+            "by": self.by and list(self.by),
             **({name: getattr(self.privacy, name) for name in _STORED} if self.privacy else {}),
             "candidates": list(self.candidates) if self.candidates and not public else None,
         }

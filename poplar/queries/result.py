@@ -1,19 +1,21 @@
 """What a run or a collection found, and its JSON."""
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, NotRequired, Self, TypedDict
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
 from poplar import _validation
 from poplar.crypto.core import backend
 from poplar.errors import DecodeError
+from poplar.queries import weights
 from poplar.queries.dictionary import Dictionary, hashed_encoding
+from poplar.queries.fields import MAX_FIELDS
 from poplar.queries.query import Query
-from poplar.queries.steps import Hit, LevelSummary, Outcome
+from poplar.queries.steps import Hit, LevelSummary, Outcome, ordered
 
 # Without noise, a lower threshold reveals strings that only a handful of clients hold.
 LOW_THRESHOLD = 10
@@ -22,6 +24,7 @@ LOW_THRESHOLD = 10
 _PLAIN = (
     *("task", "batch", "closed", "window", "reports", "rejected", "dropped"),
     *("threshold", "bits", "backend", "evaluations", "long_strings", "encoding"),
+    *("blank", "too_long", "by", "weight", "max_weight"),
 )
 _MAX_NUMBER = 10**50  # Above any threshold, and far below where floats end.
 
@@ -30,13 +33,30 @@ _Text = Annotated[str, Meta(pattern=r"\A[^\ud800-\udfff]*\Z")]
 _Time = Annotated[str, Meta(pattern=r"(?ai)\A\d{4}-\d\d-\d\dT[\d:.]{8,18}(Z|[+-]\d\d:\d\d)\Z")]
 _Natural = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 _Real = Annotated[float, Meta(ge=0, le=sys.float_info.max)]
+_Estimate = Annotated[float, Meta(ge=-1e30, le=1e30)]
 
 
 class _Row(Struct):
     value: _Text
     count: int
     problem: _Text | None = None
-    error: _Natural | None = None
+    error: Annotated[int, Meta(ge=0)] | None = None
+    parts: "list[_Row] | None" = None
+    median: _Estimate | None = None
+    p95: _Estimate | None = None
+
+    def hit(self) -> Hit:
+        parts = None if self.parts is None else tuple(part.hit() for part in self.parts)
+        members: dict[str, Any] = structs.asdict(self) | {"parts": parts}
+        return Hit(**members)
+
+    def numbers(self, fields: int) -> Iterator[int]:
+        """Its own and its parts', which may be nested once for each of so many fields."""
+        if self.parts is not None and not fields:
+            raise ValueError("a row has parts for no field")
+        yield from (self.count, self.error or 0)
+        for part in self.parts or ():
+            yield from part.numbers(fields - 1)
 
 
 class _Guarantee(TypedDict):
@@ -45,6 +65,7 @@ class _Guarantee(TypedDict):
     noise: _Text
     scale: _Real
     error: int
+    blank_error: NotRequired[int]
     band: NotRequired[Annotated[list[int], Meta(min_length=2, max_length=2)]]
 
 
@@ -73,13 +94,20 @@ class _Document(Struct):
     dropped: _Natural = 0
     encoding: _Text | None = None
     window: Window | None = None
+    blank: int | None = None
+    too_long: int | None = None
+    by: Annotated[list[_Text], Meta(max_length=MAX_FIELDS)] = []
+    weight: _Text | None = None
+    max_weight: Annotated[int, Meta(ge=1, le=weights.MAX_WEIGHT)] | None = None
 
     def __post_init__(self) -> None:
         # Thresholds and noise can pass 64 bits, which is as far as msgspec's own bounds go.
-        numbers = [self.threshold or 0, *(row.count for row in self.results)]
+        numbers = [self.threshold or 0, self.blank or 0, self.too_long or 0]
+        numbers += [number for row in self.results for number in row.numbers(len(self.by))]
         numbers += [number for level in self.levels for number in vars(level).values()]
         if self.privacy is not None:
             numbers += [self.privacy["error"], *self.privacy.get("band", [])]
+            numbers += [self.privacy.get("blank_error", 0)]
         if any(abs(number) >= _MAX_NUMBER for number in numbers):
             raise ValueError("a number is out of range")
 
@@ -95,6 +123,10 @@ class Result:
     A collected result names its `task`, its `batch`, and when that `closed`, in RFC 3339.
     `reports` includes the `rejected` ones. The leader also acknowledged the `dropped` ones, which
     are in no batch. If the task has windows, the reports were made within `window`.
+
+    Where clients can send blanks, `blank` counts them, and `too_long` those among them that stood
+    for a string that did not fit. `by` names the fields, by which each row has `parts`. With a
+    `max_weight`, the rows and the threshold are in units of weight.
     """
 
     hits: list[Hit]
@@ -114,6 +146,11 @@ class Result:
     dropped: int = 0
     encoding: str | None = None
     window: Window | None = None
+    blank: int | None = None
+    too_long: int | None = None
+    by: list[str] = field(default_factory=list)
+    weight: str | None = None
+    max_weight: int | None = None
 
     @cached_property
     def counts(self) -> dict[str, int]:
@@ -124,9 +161,9 @@ class Result:
         """What whoever reads this result should know about the clients' privacy."""
         if self.task is None or self.guarantee or self.threshold is None:
             return []
-        if self.threshold >= LOW_THRESHOLD:
+        if (votes := self.threshold // (self.max_weight or 1)) >= LOW_THRESHOLD:
             return []
-        holders = "a single client" if self.threshold == 1 else f"only {self.threshold} clients"
+        holders = "a single client" if votes == 1 else f"only {votes} clients"
         return [
             f"The threshold was {self.threshold} and there was no noise, so a string held by "
             f"{holders} is revealed. Create a new task with a higher --threshold, with a higher "
@@ -139,19 +176,34 @@ class Result:
     ) -> Self:
         """The threshold and the noise follow from `basis` reports: by default, the outcome's."""
         basis = outcome.reports if basis is None else basis
+        voters = query.voters(basis, outcome.blank or 0)
+        hits, cutoff, guarantee = outcome.hits, query.cutoff(voters), query.guarantee(basis)
+        if guarantee and "band" in guarantee:
+            guarantee["band"] = (query.guarantee(voters) or guarantee)["band"]
+        if guarantee and query.blanks:
+            guarantee["blank_error"] = query.blank_error(basis)
+        if query.max_weight:
+            noise = guarantee["error"] if guarantee else 0
+            hits = [weights.as_sum(hit, query.max_weight, noise) for hit in hits]
+            cutoff = cutoff and cutoff * query.max_weight
         return cls(
-            hits=_ordered(outcome.hits),
+            hits=ordered(hits),
             reports=outcome.reports,
             rejected=outcome.rejected,
-            threshold=query.cutoff(basis),
+            threshold=cutoff,
             bits=query.scheme.bits,
             backend=backend(),
             evaluations=outcome.evaluations,
             seconds={"shard": 0.0, "aggregate": 0.0, **seconds},
             long_strings=query.long_strings,
             encoding=query.encoding,
-            guarantee=query.guarantee(basis),
+            guarantee=guarantee,
             levels=outcome.levels,
+            blank=outcome.blank,
+            too_long=outcome.too_long,
+            by=[each.name for each in query.fields],
+            weight=query.weight,
+            max_weight=query.max_weight,
         )
 
     def labelled(self, dictionary: Iterable[str] | Dictionary) -> Self:
@@ -162,17 +214,15 @@ class Result:
         """
         encoding = hashed_encoding(self.long_strings, self.encoding)
         known = dictionary if isinstance(dictionary, Dictionary) else Dictionary(dictionary)
-        return replace(self, hits=_ordered([known.label(hit, encoding) for hit in self.hits]))
+        return replace(
+            self,
+            hits=ordered([known.label(hit, encoding) for hit in self.hits]),
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, as `--json` prints it."""
         return {
-            "results": [
-                {"value": hit.value, "count": hit.count}
-                | ({"problem": hit.problem} if hit.problem else {})
-                | ({} if hit.error is None else {"error": hit.error})
-                for hit in self.hits
-            ],
+            "results": list(map(_row, self.hits)),
             **{name: getattr(self, name) for name in _PLAIN},
             "seconds": dict(self.seconds),
             "privacy": self.guarantee,
@@ -187,7 +237,7 @@ class Result:
             data, _Document, lambda cause: DecodeError(f"the result is malformed: {cause}")
         )
         return cls(
-            hits=[Hit(row.value, row.count, row.problem, row.error) for row in document.results],
+            hits=[row.hit() for row in document.results],
             seconds=document.seconds,
             guarantee=None if document.privacy is None else dict(document.privacy),
             levels=document.levels,
@@ -195,17 +245,8 @@ class Result:
         )
 
 
-def _ordered(hits: list[Hit]) -> list[Hit]:
-    return sorted(_distinct(hits), key=lambda hit: (-hit.count, hit.value))
-
-
-def _distinct(hits: list[Hit]) -> list[Hit]:
-    """Prime a stand-in until it differs from every other value: clients can send any text."""
-    result = [hit for hit in hits if hit.problem is None]
-    taken = {hit.value for hit in result}
-    for hit in (hit for hit in hits if hit.problem is not None):
-        while hit.value in taken:
-            hit = replace(hit, value=hit.value + "'")
-        taken.add(hit.value)
-        result.append(hit)
-    return result
+def _row(hit: Hit) -> dict[str, Any]:
+    row = {name: value for name, value in vars(hit).items() if value is not None}
+    if hit.parts is not None:
+        row |= {"parts": list(map(_row, hit.parts)), "remainder": hit.remainder}
+    return row

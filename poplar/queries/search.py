@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from poplar.privacy.noise import Spends
 from poplar.queries import prefixes
-from poplar.queries.encodings import Rows, Terminated
+from poplar.queries.encodings import Flags, Rows, Terminated
 from poplar.queries.prefixes import Counts
 from poplar.queries.steps import Count
 
@@ -41,6 +41,9 @@ class Pruning:
 
     With `units`, the search is the gentle one. A leaf's count spends what its path has left of that
     budget, and candidates that start no string are left out.
+
+    A field's search has the same form, on the bits from `start`, a multiple of 8. No prefix of
+    `uncounted` bits or fewer is counted.
     """
 
     stride: int
@@ -49,14 +52,22 @@ class Pruning:
     most: int
     terminated: Terminated | None = None
     units: int | None = None
+    start: int = 0
+    uncounted: int = 0
 
     def candidates(self, heavy: Rows, length: int, new_length: int, bits: int) -> Rows:
         if not len(heavy):
             return prefixes.pad(heavy, (new_length + 7) // 8)
         children = prefixes.extend(heavy, length, new_length)
-        if self.units and self.terminated:
-            return children[self.terminated.possible(children, length, new_length, bits)]
+        if (self.units or self.start) and self.terminated:
+            lengths = (each - self.start for each in (length, new_length, bits))
+            return children[self.terminated.possible(children[:, self.start // 8 :], *lengths)]
         return children
+
+    def ended(self, heavy: Rows, length: int, new_length: int) -> Flags:
+        assert self.terminated is not None
+        own = heavy[:, self.start // 8 :]
+        return self.terminated.ended(own, length - self.start, new_length - self.start)
 
     def keep(self, counts: Counts, least: int) -> NDArray[np.intp]:
         """Where the heavy prefixes stand among a level's candidates, in order."""
@@ -76,13 +87,16 @@ def spendable(units: int) -> int:
     return units >> dropped << dropped
 
 
-def t_heavy_hitters(bits: int, pruning: Pruning) -> Generator[Count, list[Any], Found]:
-    """Find the heavy prefixes of `bits` bits."""
-    heavy, length, size = prefixes.root(), 0, (bits + 7) // 8
+def t_heavy_hitters(
+    bits: int, pruning: Pruning, parents: Rows | None = None
+) -> Generator[Count, list[Any], Found]:
+    """Find the heavy prefixes of `bits` bits: all, or those under `parents`."""
+    heavy = prefixes.root() if parents is None else parents
+    length, size = pruning.start, (bits + 7) // 8
     # The last level's candidates, by the number of levels that counted their paths. Liars can end
     # other prefixes on every level, so a limit on all these would let them push honest strings out.
     waiting: list[tuple[int, Rows]] = []
-    *inner, _ = prefixes.schedule(0, bits, pruning.stride)
+    *inner, _ = prefixes.schedule(length, bits, pruning.stride, pruning.uncounted)
     for counted, new_length in enumerate(inner, 1):
         candidates = pruning.candidates(heavy, length, new_length, bits)
         if not len(candidates):
@@ -90,7 +104,7 @@ def t_heavy_hitters(bits: int, pruning: Pruning) -> Generator[Count, list[Any], 
         counts = prefixes.as_counts((yield prefixes.count(candidates, new_length)))
         heavy = candidates[pruning.keep(counts, pruning.cut)]
         if pruning.terminated:
-            ended = pruning.terminated.ended(heavy, length, new_length)
+            ended = pruning.ended(heavy, length, new_length)
             waiting.append((counted, prefixes.pad(heavy[ended], size)))
             heavy = heavy[~ended]
         length = new_length

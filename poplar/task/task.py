@@ -9,8 +9,9 @@ The task ID is a hash of DAP's TaskConfiguration, so anyone can tell that a file
 
 `parameters` is one line `name=value` for `max_rejected`, for those of `every`, `grace` and `keep`
 that are set, for `per_client` unless it is 1, and for each entry of the public `[query]` table,
-sorted by name; a float is the 16 hex digits of its IEEE 754 bits. `candidates` is each one in UTF-8
-after its length in four bytes. The commitment fixes the verify key before any report is made.
+sorted by name; a float is the 16 hex digits of its IEEE 754 bits, and a list has tabs between its
+items. `candidates` is each one in UTF-8 after its length in four bytes. The commitment fixes the
+verify key before any report is made.
 Clients lack that key, so they cannot test guesses at the candidates against it.
 """
 
@@ -117,8 +118,7 @@ class Task:
         parameters = self.query.public().to_dict() | {"max_rejected": str(self.max_rejected)}
         parameters |= self.newer_settings
         lines = "".join(
-            f"{name}={struct.pack('>d', value).hex() if isinstance(value, float) else value}\n"
-            for name, value in sorted(parameters.items())
+            f"{name}={_parameter(value)}\n" for name, value in sorted(parameters.items())
         )
         return dap.encode_configuration(
             info=_LABEL + self.commitment + hashlib.sha256(lines.encode()).digest(),
@@ -164,6 +164,12 @@ class CollectorConfig:
 
     task: Task
     token: str = field(repr=False)
+
+
+def _parameter(value: object) -> str:
+    if isinstance(value, float):
+        return struct.pack(">d", value).hex()
+    return "\t".join(value) if isinstance(value, list) else str(value)
 
 
 def commit(verify_key: bytes, query: Query) -> bytes:

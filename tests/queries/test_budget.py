@@ -9,7 +9,7 @@ import pytest
 
 from poplar.errors import AbortError
 from poplar.privacy.calibration import Privacy
-from poplar.queries import heavy_hitters, prefixes
+from poplar.queries import blanks, heavy_hitters, prefixes
 from poplar.queries.budget import within_budget
 from poplar.queries.kinds import new_query
 from poplar.queries.search import Pruning
@@ -22,7 +22,11 @@ SEARCHES = [
     {"encoding": "domain"},
     {"encoding": "hex"},
     {"encoding": "text", "long_strings": "coded"},
+    {"encoding": "text", "by": ("os:2", "ms=1,2", "app:1")},
+    {"long_strings": "hash", "hash_bits": 32, "by": ("ms=1",)},
+    {"encoding": "text", "blanks": None},
     {"encoding": "text", "pruning": None},
+    {"encoding": "text", "pruning": None, "by": ("os:1",)},
 ]
 
 
@@ -38,7 +42,8 @@ def random_search(seed, settings):
     )
     lengths = generator.integers(query.max_bytes + 1, size=6)
     strings = ["".join(generator.choice(list("ab01"), n // 2 * 2)) for n in lengths]
-    votes = query.plain_counts(Counter(dict.fromkeys(strings, 40_000)), seed)
+    by = {field.name: "1" for field in query.fields}
+    votes = query.plain_counts(Counter({query.vote(s, by): 40_000 for s in strings}), seed)
     search, answer, steps = query.search(240_000, bytes(32)), None, []
     while True:
         try:
@@ -61,8 +66,11 @@ def allowed(rho):
 
 
 def most_spent(query, steps):
-    """The greatest sum of 1 / (2 scale^2) over the counts that any one index is in."""
-    mechanism, levels, most = query.mechanism(240_000), [], 0
+    """The greatest sum of 1 / (2 scale^2) over the counts that any one index is in.
+
+    Where a blank can take a string's place, the most that a blank's path spends is added.
+    """
+    mechanism, levels, most = query.mechanism(240_000), [], {False: 0, True: 0}
     for step in steps:
         length, spent = step.param.level + 1, {}
         costs = {n: 1 / (2 * mechanism.spending(n).scale ** 2) for n in set(step.spends.tolist())}
@@ -71,9 +79,10 @@ def most_spent(query, steps):
             assert path not in spent
             above = (known.get(path >> length - bits) for bits, known in reversed(levels))
             spent[path] = next(filter(None, above), 0) + float(costs[spend])
+            blank = bool(query.blanks) and prefix[0] >= 0xF8
+            most[blank] = max(most[blank], spent[path])
         levels.append((length, spent))
-        most = max(most, *spent.values())
-    return most
+    return sum(most.values())
 
 
 @pytest.mark.parametrize("settings", SEARCHES, ids=str)
@@ -97,7 +106,13 @@ def test_a_planted_overspend_is_seen(overspending, monkeypatch):
 
 def test_an_aggregator_aborts_before_a_planted_overspend(overspending):
     with pytest.raises(AbortError, match="more than the privacy budget"):
-        random_search(14, SEARCHES[0])
+        for seed in range(16):
+            random_search(seed, SEARCHES[0])
+
+
+def test_a_budget_that_forgets_the_blanks_is_seen(monkeypatch):
+    monkeypatch.setattr(blanks, "UNITS", 0)
+    assert not allowed(max(most_spent(*random_search(seed, SEARCHES[0])) for seed in range(16)))
 
 
 def step(length, spends):
@@ -128,7 +143,7 @@ def test_a_step_that_the_accounting_does_not_cover_aborts(second):
         run(step(1, {0: 1}), second, units=4)
 
 
-@pytest.mark.parametrize("settings", SEARCHES[:4], ids=str)
+@pytest.mark.parametrize("settings", SEARCHES[:7], ids=str)
 def test_noise_is_drawn_ahead_for_every_spend_and_for_few(settings):
     for seed in (0, 7, 15):
         query, steps = random_search(seed, settings)

@@ -62,20 +62,22 @@ def test_a_bad_setting_is_refused_with_its_cause(change, cause):
 def test_the_figures_that_both_aggregators_must_share_do_not_move():
     query = gentle()
     pruning = query.make_pruning(10**6)
-    assert (query.stride, pruning.threshold, pruning.cut, pruning.most) == (4, 202, 149, 9910)
+    assert (query.stride, pruning.threshold, pruning.cut, pruning.most) == (4, 203, 150, 9862)
     assert query.spends() == [8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64]
     scales = [float(query.mechanism(1).spending(n).scale) for n in (1, 8, 64)]
-    assert scales == [47.6, 16.9, 5.95]
+    assert scales == [47.9, 17.0, 5.99]
     assert gentle(long_strings="coded", max_bytes=1023).cutoff(10**6) == 14_672
 
 
 @pytest.mark.parametrize(
     ("settings", "digest"),
     [
-        ({}, "3054d6593f2e88eb"),
-        ({"encoding": "domain"}, "401e1df51d2e2044"),
-        ({"long_strings": "coded"}, "4d86112343717bc7"),
-        ({"threshold": 300, "privacy": None}, "90f341875ad71207"),
+        ({}, "11a29159fd6e8543"),
+        ({"blanks": None}, "3054d6593f2e88eb"),
+        ({"by": ("os:1", "ms=1,2")}, "9aaed4d504224779"),
+        ({"encoding": "domain"}, "840b1928fa2837dd"),
+        ({"long_strings": "coded"}, "25a10dfa6da34dce"),
+        ({"threshold": 300, "privacy": None}, "74dea2774d58e82d"),
     ],
     ids=str,
 )
@@ -154,7 +156,7 @@ def test_no_prefix_of_a_string_is_left_out(data, name, stride, room):
 
 @pytest.mark.parametrize(
     ("encoding", "stride", "value", "widths"),
-    [("text", 8, "\u00e9", (181, 64, 1)), ("domain", 6, "a", (41, 41, 1))],
+    [("text", 8, "\u00e9", (1, 182, 64, 1)), ("domain", 6, "a", (1, 42, 41, 1))],
 )
 def test_candidates_that_start_no_string_are_left_out(encoding, stride, value, widths):
     query = gentle(2000, encoding=encoding, stride=stride, max_bytes=2)
@@ -163,7 +165,7 @@ def test_candidates_that_start_no_string_are_left_out(encoding, stride, value, w
 
 @pytest.mark.parametrize("threshold", ["auto", 1000])
 def test_the_band_holds_against_the_worst_noise_within_the_bounds(threshold):
-    query = gentle(threshold, max_bytes=2)
+    query = gentle(threshold, max_bytes=2, blanks=None)
     low, high = query.guarantee(5000)["band"]
     pruning, mechanism = query.make_pruning(5000), query.mechanism(5000)
 

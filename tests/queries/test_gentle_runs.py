@@ -46,7 +46,7 @@ def test_two_servers_find_the_same_rows(tmp_path):
     assert errors(result.hits) == errors(query.simulate(tally)[0])
     assert result.counts.keys() == tally.keys() - {"rare"}
     assert all(abs(hit.count - tally[hit.value]) <= hit.error for hit in result.hits)
-    assert result.guarantee == query.guarantee(301)
+    assert result.guarantee == query.guarantee(301) | {"blank_error": query.blank_error(301)}
 
 
 def test_a_final_count_is_held_to_its_own_smaller_error():
