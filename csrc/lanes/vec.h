@@ -37,8 +37,10 @@ INLINE void put_lane(blocks *b, size_t lane, block value) {
 }
 
 #ifdef POPLAR_DEBUG
-/* For BOUND(): whether every lane is at most `limit`. */
-NOINLINE __attribute__((unused)) int at_most(vec x, uint64_t limit) {
+/* For BOUND(): whether every lane is at most `limit`. It runs in the innermost loops and reads
+ * only its arguments, so the sanitizers leave it alone. */
+NOINLINE __attribute__((unused, no_sanitize("address", "thread", "undefined"))) int
+at_most(vec x, uint64_t limit) {
     int within = 1;
     EACH_LANE (lane) within &= x[lane] <= limit;
     return within;
