@@ -8,7 +8,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -60,25 +60,11 @@ class _Part:
     stop: int
     loaded: bool = False
     requests: int = 0
-    fraction: float = 0.0
-    question: "asyncio.Future[float] | None" = None
-    asked: float = field(default_factory=time.monotonic)
 
     async def run(self, *calls: Call) -> Any:
         self.requests += 1
         own = [[a(self.start, self.stop) if callable(a) else a for a in call] for call in calls]
         return await self.actor.run.remote(self.requests, own)
-
-    def silence(self) -> float:
-        """Asks how far the worker is. Returns for how long the last question has been open."""
-        if self.question is not None:
-            if not self.question.done():
-                return time.monotonic() - self.asked
-            if self.question.exception() is None:
-                self.fraction = self.question.result()
-        self.question = asyncio.wrap_future(self.actor.fraction.remote().future())
-        self.asked = time.monotonic()
-        return 0.0
 
 
 class Parts:
@@ -115,34 +101,35 @@ class Parts:
     async def _gather(self, calls: list[Call]) -> list[Any]:
         while True:
             self._parts = self._parts or self._divide()
-            for part in self._parts:
-                part.fraction, part.asked = 0.0, time.monotonic()
             work = asyncio.gather(*(self._drive(part, calls) for part in self._parts))
-            while True:
-                await asyncio.wait([work], timeout=_TICK)
-                if work.done():
-                    return work.result()
-                if not self._fits():
-                    break
+            watch = asyncio.create_task(self._watch())
+            await asyncio.wait([work, watch], return_when=asyncio.FIRST_COMPLETED)
+            if work.done():
+                watch.cancel()
+                return work.result()
+            watch.result()
             log.warning("the Ray cluster has shrunk: dividing the batch again")
             work.cancel()
             await asyncio.gather(work, return_exceptions=True)
-            for part in self._parts:
-                if part.question is not None:
-                    part.question.cancel()
-                ray.kill(part.actor)
-            self._parts = []
+            while self._parts:
+                ray.kill(self._parts.pop().actor)
 
-    def _fits(self) -> bool:
-        """False if a worker waits for a place that the cluster no longer has."""
-        silence = max(part.silence() for part in self._parts)
-        self._report(sum(part.fraction for part in self._parts) / len(self._parts))
-        if silence > _PATIENCE:
-            raise ClusterError(
-                f"a Ray worker has not answered for {_PATIENCE:.0f} s: other programs may hold the "
-                "cluster's CPUs"
-            )
-        return not (silence and _capacity(self._setup.threads) < len(self._parts))
+    async def _watch(self) -> None:
+        """Reports progress, until a worker waits for a place that the cluster no longer has."""
+        while True:
+            await asyncio.sleep(_TICK)
+            questions = [part.actor.fraction.remote() for part in self._parts]
+            answers = asyncio.gather(*questions, return_exceptions=True)
+            deadline = time.monotonic() + _PATIENCE
+            while not (await asyncio.wait([answers], timeout=_TICK))[0]:
+                if _capacity(self._setup.threads) < len(self._parts):
+                    return
+                if time.monotonic() > deadline:
+                    raise ClusterError(
+                        f"a Ray worker has not answered for {_PATIENCE:.0f} s: other programs may "
+                        "hold the cluster's CPUs"
+                    )
+            self._report(sum(a for a in answers.result() if isinstance(a, float)) / len(questions))
 
     def _divide(self) -> list[_Part]:
         threads, reports = self._setup.threads, len(self._source)
