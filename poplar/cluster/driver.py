@@ -40,10 +40,10 @@ class _Driver:
 
     def decrypt(self, task: Task, keys: Keys, bodies: list[bytes]) -> Opened:
         try:
-            parts = ray.get([_open_forward.remote(task, keys, body) for body in bodies])
+            lists = ray.get([_open_forward.remote(task, keys, body) for body in bodies])
         except RayError as error:
             raise failure(error) from None
-        return [report for part in parts for report in part]
+        return [report for opened in lists for report in opened]
 
 
 if __name__ == "__main__":
