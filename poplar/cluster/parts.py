@@ -171,6 +171,8 @@ class Parts:
         await part.actor.begin.remote(part.requests, VERSION, self._setup)
         step = max(_PIECE // self._source.report_size, 1)
         for start in range(part.start, part.stop, step):
+            stop = min(start + step, part.stop)
             async with self._in_flight:
-                await part.run(("add", self._source.fetch(start, min(start + step, part.stop))))
+                await part.run(("add", self._source.fetch(start, stop)))
+            self._source.uncache(start, stop)
         part.loaded = True

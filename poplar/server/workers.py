@@ -14,8 +14,6 @@ from poplar.store.source import ReportSource, Rows
 from poplar.task.opening import Keys, Opened, open_forward
 from poplar.task.task import AggregatorConfig, Task
 
-_PIECE = 4 << 20  # bytes read at a time, unless the batch's own chunk is a few times that
-
 
 class Workers(Protocol):
     """They serve all of a server's tasks.
@@ -66,13 +64,17 @@ class LocalWorkers:
 
 def _pieces(source: ReportSource, chunk: int) -> Iterator[tuple[Rows, Rows, Rows]]:
     """The source in pieces, each read and checked while the one before is in use."""
-    step = max(_PIECE // source.report_size, 1)
-    if chunk <= 8 * step:
-        step = max(step // chunk, 1) * chunk
+
+    def read(start: int) -> tuple[Rows, Rows, Rows]:
+        stop = min(start + chunk, len(source))
+        rows = source.read(start, stop)
+        source.uncache(start, stop)
+        return rows
+
     with ThreadPoolExecutor(1, "poplar-read") as reader:
-        ahead = reader.submit(source.read, 0, min(step, len(source)))
-        for start in range(step, len(source), step):
+        ahead = reader.submit(read, 0)
+        for start in range(chunk, len(source), chunk):
             rows = ahead.result()
-            ahead = reader.submit(source.read, start, min(start + step, len(source)))
+            ahead = reader.submit(read, start)
             yield rows
         yield ahead.result()

@@ -7,7 +7,7 @@ import fcntl
 import os
 import sys
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -87,13 +87,7 @@ class Records:
 
     def fill(self, rows: NDArray[np.uint8], start: int) -> None:
         """Reads whole records from `start` on into the rows. `contents` checks them."""
-        at, stop = start, start + len(rows)
-        while at < stop:
-            following = bisect_right(self.starts, at)
-            if not following:
-                raise DamageError(self.folder, f"lacks the file with record {at}")
-            first = self.starts[following - 1]
-            end = min((stop, *self.starts[following : following + 1]))
+        for first, at, end in self._pieces(start, start + len(rows)):
             path = self.path(first)
             try:
                 with path.open("rb") as file:
@@ -103,7 +97,23 @@ class Records:
                 raise DamageError(path, f"cannot be read: {error.strerror}") from None
             if size < (end - at) * self.size:
                 raise DamageError(path, f"is cut off at record {at + size // self.size}")
-            at = end
+
+    def uncache(self, start: int, stop: int) -> None:
+        """Tells the operating system, if it listens, that it need not keep these in memory."""
+        for first, at, end in self._pieces(start, stop):
+            with suppress(OSError, AttributeError), self.path(first).open("rb") as file:
+                place = (at - first) * self.size, (end - at) * self.size
+                os.posix_fadvise(file.fileno(), *place, os.POSIX_FADV_DONTNEED)
+
+    def _pieces(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+        """For each file with some of these records: its first number, and their start and stop."""
+        while start < stop:
+            following = bisect_right(self.starts, start)
+            if not following:
+                raise DamageError(self.folder, f"lacks the file with record {start}")
+            end = min((stop, *self.starts[following : following + 1]))
+            yield self.starts[following - 1], start, end
+            start = end
 
     def contents(self, rows: NDArray[np.uint8], numbers: NDArray[np.int64]) -> NDArray[np.uint8]:
         """The contents of whole records, which must have these numbers. It opens no file."""

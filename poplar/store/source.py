@@ -1,5 +1,6 @@
 """The reports of a closed batch, as they lie in the store."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,14 +49,9 @@ class ReportSource:
         """The records at these positions, with no pass over their bytes but the read."""
         rows = np.empty((stop - start, self.report_size), np.uint8)
         numbers = np.arange(start, stop)
-        at = start
-        while at < stop:
-            run = np.searchsorted(self._ends, at, side="right")
-            end = min(stop, int(self._ends[run]))
-            shift = int(self._runs[run, 1] - self._ends[run])
-            self._records.fill(rows[at - start : end - start], at + shift)
-            numbers[at - start : end - start] += shift
-            at = end
+        for place, first in self._pieces(start, stop):
+            self._records.fill(rows[place], first)
+            numbers[place] += first - numbers[place.start]
         return Unchecked(self._records, numbers, rows, self._widths[1])
 
     def read(self, start: int, stop: int) -> tuple[Rows, Rows, Rows]:
@@ -68,3 +64,17 @@ class ReportSource:
             slab = self.fetch(start + at, min(start + at + step, stop))
             nonces[place], public[place], inputs[place] = slab.check()
         return nonces, public, inputs
+
+    def uncache(self, start: int, stop: int) -> None:
+        """These are loaded, so their memory can go to the batch's own copy of them."""
+        for place, first in self._pieces(start, stop):
+            self._records.uncache(first, first + place.stop - place.start)
+
+    def _pieces(self, start: int, stop: int) -> Iterator[tuple[slice, int]]:
+        """Each run of records at these positions: its place among them, and its first number."""
+        at = start
+        while at < stop:
+            run = np.searchsorted(self._ends, at, side="right")
+            end = min(stop, int(self._ends[run]))
+            yield slice(at - start, end - start), at + int(self._runs[run, 1] - self._ends[run])
+            at = end

@@ -1,3 +1,4 @@
+import os
 import pickle
 
 import numpy as np
@@ -47,6 +48,17 @@ def test_a_source_gives_its_runs_in_order_and_survives_pickling(log):
             assert [part.shape[1] for part in parts] == [16, 3, 1]
             assert all(part.flags.c_contiguous for part in parts)
             assert np.hstack(parts).tobytes() == b"".join(map(content, order[start:stop]))
+
+
+def test_uncaching_names_only_the_given_records_and_needs_no_support(log, monkeypatch):
+    source, size, advised = ReportSource(log.view, np.array([[2, 7]]), 3), log.view.size, []
+    monkeypatch.setattr(os, "POSIX_FADV_DONTNEED", 4, raising=False)
+    monkeypatch.setattr(os, "posix_fadvise", lambda *call: advised.append(call[1:3]), raising=False)
+    source.uncache(0, 3)
+    assert advised == [(2 * size, size), (0, 2 * size)]
+    monkeypatch.delattr(os, "posix_fadvise")
+    source.uncache(0, 3)
+    assert np.hstack(source.read(0, 1)).tobytes() == content(2)
 
 
 def test_every_flipped_bit_is_found_and_its_record_named(log):
