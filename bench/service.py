@@ -61,7 +61,7 @@ def traffic(clients: int) -> dict:
         servers.preload(tally.elements())
         result, _, size = servers.collect()
     require_exact(result, tally)
-    target = verdict("KB between the servers per report", size / clients / 1000, at_most=18)
+    target = verdict("KB between the servers per report", size / clients / 1000, at_most=6.5)
     return {"clients": clients, "bytes": size, "targets": [target]}
 
 

@@ -7,6 +7,7 @@ with TwoServers(paper_query(), round_trip=0.062) as servers:
 
 import hashlib
 import math
+import sys
 import tempfile
 import time
 from collections import Counter
@@ -31,6 +32,11 @@ from poplar.task.opening import Accepted, sealed_size
 from tests.server.harness import Deployment
 
 _PRELOAD = 2000  # reports in a commit
+# Goes before a helper's command, in place of its first three words.
+_OFFER_PROTOCOL_1 = (
+    "import sys; del sys.argv[1:4]; from poplar.server import helper; helper.PROTOCOLS = (1,); "
+    "from poplar.cli.main import main; main()"
+)
 
 
 def paper_query(bits: int = 256) -> Query:
@@ -38,9 +44,9 @@ def paper_query(bits: int = 256) -> Query:
     return make_query(threshold=Threshold.parse("0.1%"), encoding="hex", raw_bits=bits)
 
 
-def require_exact(result: Result, held: Counter[str]) -> None:
-    """Stops unless the result is a plain count at the paper's threshold of 0.1%."""
-    threshold = math.ceil(Fraction(held.total(), 1000))
+def require_exact(result: Result, held: Counter[str], share: Fraction = Fraction(1, 1000)) -> None:
+    """Stops unless the result is a plain count at this threshold, by default the paper's."""
+    threshold = math.ceil(held.total() * share)
     if result.counts != {string: n for string, n in held.items() if n >= threshold}:
         raise SystemExit("the result differs from a plain count")
 
@@ -54,7 +60,9 @@ class Collected(NamedTuple):
 class TwoServers(Deployment):
     """With a `round_trip`, even of 0, the link to the helper goes through a counting proxy."""
 
-    def __init__(self, query: Query, *, round_trip: float | None = None, threads: int = 1) -> None:
+    def __init__(
+        self, query: Query, *, round_trip: float | None = None, threads: int = 1, protocol: int = 2
+    ) -> None:
         folder = tempfile.TemporaryDirectory(prefix="poplar-", dir=resources.scratch_folder())
         super().__init__(folder.name, query, proxied=() if round_trip is None else ("helper",))
         servers, self.stack = self.stack, ExitStack()
@@ -62,6 +70,8 @@ class TwoServers(Deployment):
         self.stack.enter_context(servers)
         for server in self.servers:
             server.flags = ["--threads", threads]
+        if protocol == 1:
+            self.helper.wrapper = [sys.executable, "-c", _OFFER_PROTOCOL_1]
         self.proxy = None
         if round_trip is not None:
             self.proxy = DelayProxy(self.helper.public_port, self.helper.port, round_trip)
