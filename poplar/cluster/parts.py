@@ -103,7 +103,8 @@ class Parts:
             self._parts = self._parts or self._divide()
             work = asyncio.gather(*(self._drive(part, calls) for part in self._parts))
             watch = asyncio.create_task(self._watch())
-            await asyncio.wait([work, watch], return_when=asyncio.FIRST_COMPLETED)
+            both: list[asyncio.Future[Any]] = [work, watch]
+            await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED)
             if work.done():
                 watch.cancel()
                 return work.result()
