@@ -22,6 +22,7 @@ _GAUGES = {
     "held_up": "1 if that will take an operator, and not just time",
     "last_result_age_seconds": "The time since the newest batch with a result was closed",
     "window_seconds": "The length of the task's windows",
+    "grace_seconds": "How long after its end a window takes reports",
 }
 
 

@@ -92,6 +92,7 @@ class Service(Generic[Role]):
             gauges["last_result_age_seconds"] = max(time.time() - last.began, 0)
         if windows := self.task.windows:
             gauges["window_seconds"] = windows.every
+            gauges["grace_seconds"] = windows.grace
         return gauges
 
     def _count_reports(self, outcome: str, reports: int) -> None:

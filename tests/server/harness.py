@@ -82,6 +82,7 @@ class Server:
         self.data = deployment.folder / f"{role}-data"
         self.log_path = deployment.folder / f"{role}.log"
         self.paths = [deployment.files / f"{role}.toml"]
+        self.pem = deployment.pem  # None for plain HTTP, behind a proxy that does the TLS
         self.flags, self.wrapper, self.env = [], [], None
         self.process = None
 
@@ -95,9 +96,10 @@ class Server:
         return store_folder(self.data, self.deployment.task.id)
 
     def command(self):
-        pem = self.deployment.pem
         options = ["--data", self.data, "--listen", f"{HOST}:{self.port}"]
-        options += ["--tls-cert", pem, "--tls-key", pem]
+        options += (
+            ["--tls-cert", self.pem, "--tls-key", self.pem] if self.pem else ["--behind-proxy"]
+        )
         return list(map(str, [*self.wrapper, *POPLAR, "serve", *self.paths, *options, *self.flags]))
 
     def launch(self):
@@ -143,6 +145,8 @@ class Server:
         return sorted([*self.store.glob("shares/*"), *self.store.glob("outbox/*")])
 
     def connect(self, timeout=PATIENCE):
+        if self.pem is None:
+            return http.client.HTTPConnection(HOST, self.port, timeout=timeout)
         context = self.deployment.client_context
         return http.client.HTTPSConnection(HOST, self.port, context=context, timeout=timeout)
 

@@ -176,14 +176,14 @@ def test_the_leader_waits_for_its_own_helper_and_loses_nothing(tmp_path):
         helper.stop()
         helper.data = own
 
-        trusted, deployment.pem = deployment.pem, tmp_path / "stranger.pem"
+        trusted, helper.pem = helper.pem, tmp_path / "stranger.pem"
         stranger = trustme.CA().issue_cert("127.0.0.1")
-        stranger.private_key_and_cert_chain_pem.write_to_path(deployment.pem)
+        stranger.private_key_and_cert_chain_pem.write_to_path(helper.pem)
         helper.launch()
         with pytest.raises(PoplarError, match=r"certificate of the helper .* is not trusted"):
             deployment.collect()
         helper.stop()
-        deployment.pem = trusted
+        helper.pem = trusted
 
         deployment.submit("ddd")  # after the batch began to close
         helper.start()
