@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import click
 
 from poplar.cli.abort import abort
+from poplar.cli.check import check
 from poplar.cli.collect import collect
 from poplar.cli.completion import completion
 from poplar.cli.demo import demo
@@ -118,6 +119,7 @@ for _command in (
     plan,
     task,
     serve,
+    check,
     submit,
     status,
     collect,

@@ -4,6 +4,8 @@ import re
 import ssl
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 from http.client import HTTPException
 from typing import Any, TypeAlias, TypeVar, overload
 from urllib.parse import unquote
@@ -33,17 +35,29 @@ class HungUpError(UnavailableError):
     """The connection was closed on a request, without an answer."""
 
 
+class UntrustedError(ProtocolError):
+    """A server's certificate did not pass."""
+
+
+class NoTlsError(ProtocolError):
+    """A server with an https:// URL answered in the clear."""
+
+
 class Endpoint:
     """Blocking requests to one aggregator.
 
     Each request has its own connection, so threads and forked processes may share an endpoint.
     Redirects are never followed: they would take the token elsewhere.
+
+    `clock_offset` is by how many seconds, at least, the server's clock was ahead of ours in its
+    last answer that had a date. It is negative for a clock that was behind.
     """
 
     def __init__(self, name: str, url: str, ca: str | None, token: str | None = None) -> None:
         self._address = links.address(url)
         self._proxy = links.proxy_for(url)
         self.name = f"the {name} at {links.route(url, self._proxy)}"
+        self.clock_offset: float | None = None
         self._tls = links.client_context(ca) if self._address.secure else None
         # Servers let an aggregator's key be cached for a day, and an old key loses reports.
         self._headers = {"User-Agent": "poplar", "Cache-Control": "no-cache"}
@@ -143,8 +157,9 @@ class Endpoint:
         return connection
 
     def _run(self, attempt: Attempt, request: Request, limit: int) -> Answer:
+        sent = time.time()
         try:
-            return attempt.run(request, limit)
+            answer = attempt.run(request, limit)
         except (OSError, HTTPException, HTTPError, ValueError) as error:
             if not attempt.connected:
                 raise self._unreachable(error.__cause__ or error) from None
@@ -152,15 +167,21 @@ class Endpoint:
                 raise UnavailableError(f"{self.name} did not answer in time") from None
             kind = UnavailableError if attempt.answered else HungUpError
             raise kind(f"{self.name} broke off its answer") from None
+        with suppress(ValueError, OverflowError):
+            # The date is rounded down, and was read at some time between the request and now.
+            date = parsedate_to_datetime(answer.headers.get("Date", "")).timestamp()
+            date += int(answer.headers.get("Age", 0))
+            self.clock_offset = max(date - time.time(), min(0, date + 1 - sent))
+        return answer
 
     def _unreachable(self, cause: BaseException) -> PoplarError:
         """Quotes only the system's own words: a library's can repeat a proxy's password."""
         if isinstance(cause, ssl.SSLCertVerificationError):
-            return ProtocolError(
+            return UntrustedError(
                 f"the certificate of {self.name} is not trusted: {cause.verify_message}"
             )
         if isinstance(cause, ssl.SSLError) and cause.reason == "WRONG_VERSION_NUMBER":
-            return ProtocolError(f"{self.name} does not speak TLS")
+            return NoTlsError(f"{self.name} does not speak TLS")
         reason = getattr(cause, "strerror", None) or "the connection failed"
         if isinstance(cause, TimeoutError):
             reason = "timed out"

@@ -193,39 +193,59 @@ def _write_all(directory: Path, files: dict[str, bytes]) -> None:
 def load_task(path: Location) -> Task:
     """Read task.toml. Secret files are refused, so that none is shipped to clients by mistake."""
     with _text_of(path) as text:
-        task, document = _parse(text, "client")
-        _shaped(document.secrets, _NoSecrets)
-        return task
+        return _client(*_parse(text, "client"))
 
 
 def load_collector(path: Location) -> CollectorConfig:
     """Read collector.toml."""
     with _text_of(path) as text:
-        task, document = _parse(text, "collector")
-        secret = _shaped(document.secrets, _CollectorSecrets)
-        return CollectorConfig(task, _token(secret.collector_token, "collector_token"))
+        return _collector(*_parse(text, "collector"))
 
 
 def load_aggregator(path: Location) -> AggregatorConfig:
     """Read leader.toml or helper.toml, and check that the task ID commits to its verify key."""
     with _text_of(path) as text:
-        task, document = _parse(text, "leader", "helper")
-        shape = _LeaderSecrets if document.role == "leader" else _HelperSecrets
-        secret = _shaped(document.secrets, shape)
-        key = dap.from_base64(secret.verify_key, 32, "`verify_key`")
-        if not hmac.compare_digest(commit(key, task.query), task.commitment):
-            raise InputError("its verify key or candidates are not those that its ID commits to")
-        helper = _token(secret.helper_token, "helper_token")
-        if not isinstance(secret, _LeaderSecrets):
-            return AggregatorConfig(task, 1, key, helper, retired=document.retired)
-        collector = _token(secret.collector_token, "collector_token")
-        if (given := secret.upload_token) == []:
-            raise InputError("`upload_token` is an empty list: leave it out to let anyone upload")
-        listed = [given] if isinstance(given, str) else given or []
-        upload = tuple(_token(token, "upload_token") for token in listed)
-        if helper == collector or {helper, collector} & set(upload):
-            raise InputError("each of its tokens must differ from the others")
-        return AggregatorConfig(task, 0, key, helper, collector, upload, document.retired)
+        return _aggregator(*_parse(text, "leader", "helper"))
+
+
+def load_any(path: Location) -> Task | CollectorConfig | AggregatorConfig:
+    """Read any party's file, with the checks that the party itself makes."""
+    with _text_of(path) as text:
+        task, document = _parse(text, *_FILES)
+        if document.role == "client":
+            return _client(task, document)
+        if document.role == "collector":
+            return _collector(task, document)
+        return _aggregator(task, document)
+
+
+def _client(task: Task, document: _Document) -> Task:
+    _shaped(document.secrets, _NoSecrets)
+    return task
+
+
+def _collector(task: Task, document: _Document) -> CollectorConfig:
+    secret = _shaped(document.secrets, _CollectorSecrets)
+    return CollectorConfig(task, _token(secret.collector_token, "collector_token"))
+
+
+def _aggregator(task: Task, document: _Document) -> AggregatorConfig:
+    shape = _LeaderSecrets if document.role == "leader" else _HelperSecrets
+    secret = _shaped(document.secrets, shape)
+    key = dap.from_base64(secret.verify_key, 32, "`verify_key`")
+    if not hmac.compare_digest(commit(key, task.query), task.commitment):
+        raise InputError("its verify key or candidates are not those that its ID commits to")
+    helper = _token(secret.helper_token, "helper_token")
+    if not isinstance(secret, _LeaderSecrets):
+        return AggregatorConfig(task, 1, key, helper, retired=document.retired)
+    collector = _token(secret.collector_token, "collector_token")
+    if (given := secret.upload_token) == []:
+        raise InputError("`upload_token` is an empty list: leave it out to let anyone upload")
+    listed = [given] if isinstance(given, str) else given or []
+    upload = tuple(_token(token, "upload_token") for token in listed)
+    if helper == collector or {helper, collector} & set(upload):
+        raise InputError("each of its tokens must differ from the others")
+    return AggregatorConfig(task, 0, key, helper, collector, upload, document.retired)
 
 
 def load_token(path: Location) -> str:
