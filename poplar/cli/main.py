@@ -18,6 +18,7 @@ from poplar.cli.completion import completion
 from poplar.cli.demo import demo
 from poplar.cli.heavy_hitters import heavy_hitters
 from poplar.cli.histogram import histogram
+from poplar.cli.history import history
 from poplar.cli.label import label
 from poplar.cli.plan import plan
 from poplar.cli.repeats import warn_of_repeats
@@ -123,6 +124,7 @@ for _command in (
     submit,
     status,
     collect,
+    history,
     abort,
     label,
     completion,

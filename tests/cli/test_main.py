@@ -158,7 +158,7 @@ def test_bash_completes_commands_flags_and_choices():
     """
     env = {**os.environ, "PATH": f"{Path(POPLAR).parent}:{os.environ['PATH']}"}
     run = subprocess.run(["bash", "-c", script], env=env, capture_output=True, text=True)
-    assert run.stdout == "heavy-hitters histogram\n--threshold --threads\nlaplace\n"
+    assert run.stdout == "heavy-hitters histogram history\n--threshold --threads\nlaplace\n"
 
 
 def test_a_repeated_flag_is_warned_of():

@@ -87,3 +87,43 @@ def test_a_malformed_answer_is_a_protocol_error(tmp_path, leader, collector, ans
         collector.collect(None, print)
     with pytest.raises(ProtocolError):
         collector.status()
+
+
+def status(*batches, **fields):
+    usual = {"pending": 0, "unforwarded": 0, "min_batch": 1, "helper_error": None}
+    listed = [json.loads(each.body) for each in batches]
+    return Answer(body=json.dumps(usual | {"batches": listed} | fields).encode())
+
+
+def test_history_goes_past_the_listed_batches_and_changes_nothing(leader, collector, result):
+    kept = {n: batch("done", id=n, result=result.to_dict()) for n in range(1, 41)}
+    kept |= {1: batch("done", id=1, expired=True), 7: batch("aborted", id=7)}
+    kept |= {9: Answer(404), "status": status(kept[40])}
+    answers = {str(name): answer for name, answer in kept.items()}
+    leader.default = lambda request: answers[request.path.rpartition("/")[2]]
+    assert [each.batch for each in collector.history(2).results] == [39, 40]
+    assert len(leader.requests) == 3
+    results, without, _ = collector.history()
+    assert [each.batch for each in results] == [n for n in range(2, 41) if n not in (7, 9)]
+    assert [each.id for each in without] == [1, 7]
+    assert {request.method for request in leader.requests} == {"GET"}
+
+
+def test_history_does_not_take_a_task_that_is_gone_for_a_forgotten_batch(leader, collector):
+    leader.script = [status(batch("done", id=1)), Answer(404, b'{"type": "unrecognizedTask"}')]
+    with pytest.raises(ProtocolError, match="unrecognizedTask"):
+        collector.history()
+
+
+def test_an_expired_result_is_called_so(leader, collector):
+    leader.script = [batch("done", expired=True)]
+    with pytest.raises(PoplarError, match="batch 3 has expired"):
+        collector.collect(3, print)
+
+
+def test_a_released_leader_is_not_asked_to_abort_a_closing(leader, collector):
+    leader.script = [status(batch("closing"))]
+    with pytest.raises(PoplarError, match="upgrade the leader"):
+        collector.abort()
+    leader.script = [status(batch("running")), Answer(409), batch("done")]
+    assert collector.abort().state == "done"

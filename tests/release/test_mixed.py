@@ -112,6 +112,8 @@ def test_results_and_waiting_reports_outlast_an_upgrade(release, ours, tmp_path)
         deployment.submit(ours, sample.held)
         earlier = deployment.collect(ours)
         sample.check(earlier)
+        listed = ours.run("history", tmp_path / "task/collector.toml", "--json")
+        assert json.loads(listed.stdout) == {"batches": [earlier]}
         deployment.submit(release, {"oak": 9, "ash": 1})
 
         deployment.serve(leader=ours, helper=ours)

@@ -50,10 +50,7 @@ class Output:
             if self.json:
                 print_json(result.to_dict())
             elif self.csv:
-                sys.stdout.buffer.writelines(
-                    f"{row}\n".encode() for row in spreadsheet.lines(result)
-                )
-                sys.stdout.buffer.flush()
+                print_csv(spreadsheet.lines(result))
                 for line in summary.account(result) + summary.warnings(result):
                     note(line)
             else:
@@ -65,6 +62,12 @@ def print_json(document: dict[str, Any]) -> None:
 
     # In ASCII, so that it is exact in any locale and harmless on any terminal.
     click.echo(json.dumps(document))
+
+
+def print_csv(rows: Iterable[str]) -> None:
+    """In UTF-8, whatever the locale."""
+    sys.stdout.buffer.writelines(f"{row}\n".encode() for row in rows)
+    sys.stdout.buffer.flush()
 
 
 def print_lines(lines: Iterable[str]) -> None:

@@ -13,8 +13,21 @@ from poplar.queries.result import Result
 
 
 def write_page(result: Result, path: Path, one_machine: bool) -> None:
+    page = render(
+        "page.html",
+        result=result,
+        title=kinds.title(result.threshold, result.long_strings),
+        explanation=kinds.explain(result.threshold, result.long_strings),
+        sentences=summary.sentences(result),
+        warnings=summary.warnings(result),
+        one_machine=one_machine,
+    )
+    write(page, path)
+
+
+def write(html: str, path: Path) -> None:
     """Write the whole page or, if interrupted, leave things as they were."""
-    page = _render(result, one_machine).encode()
+    page = html.encode()
     target = path.resolve()
     draft = target.with_name(f".poplar-{os.getpid()}.html")
     try:
@@ -32,7 +45,7 @@ def write_page(result: Result, path: Path, one_machine: bool) -> None:
         raise PoplarError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _render(result: Result, one_machine: bool) -> str:
+def render(template: str, **values: object) -> str:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("poplar.cli.output"),
         autoescape=True,
@@ -49,11 +62,4 @@ def _render(result: Result, one_machine: bool) -> str:
         "shorten": text.shorten,
         "visible": text.visible,
     }
-    return templates.get_template("page.html").render(
-        result=result,
-        title=kinds.title(result.threshold, result.long_strings),
-        explanation=kinds.explain(result.threshold, result.long_strings),
-        sentences=summary.sentences(result),
-        warnings=summary.warnings(result),
-        one_machine=one_machine,
-    )
+    return templates.get_template(template).render(values)

@@ -21,11 +21,11 @@ def lines(result: "Result") -> Iterator[str]:
     marked = any(hit.problem for hit in result.hits)
     yield "value,count,problem" if marked else "value,count"
     for hit in result.hits:
-        problem = f",{_cell(hit.problem) if hit.problem else ''}" if marked else ""
-        yield f"{_cell(hit.value)},{hit.count}{problem}"
+        problem = f",{cell(hit.problem) if hit.problem else ''}" if marked else ""
+        yield f"{cell(hit.value)},{hit.count}{problem}"
 
 
-def _cell(text: str) -> str:
+def cell(text: str) -> str:
     text = _CONTROL.sub(lambda control: visible(control[0]), text)
     if _FORMULA.match(text):
         text = f"'{text}"

@@ -34,7 +34,7 @@ def lines(result: "Result") -> Iterator[str]:
         greatest = max(1, *(hit.count for hit in result.hits))
         yield f"{'count':>{digits}}  {'share':>7}  {'':{width}}  value"
         for hit, whole in zip(result.hits, values, strict=True):
-            value = _fit(whole, max(20, room - width)) if terminal else whole
+            value = fit(whole, max(20, room - width)) if terminal else whole
             shortened |= value != whole
             yield (
                 f"{hit.count:>{digits},}  {summary.share(hit.count, result):>7}  "
@@ -57,7 +57,7 @@ def _bar(fraction: float, width: int) -> str:
     return bar.ljust(width) if plain else click.style(bar.ljust(width), fg="green")
 
 
-def _fit(value: str, cells: int) -> str:
+def fit(value: str, cells: int) -> str:
     """Shortened to that many columns of a terminal: a line that wraps could pass for a row."""
     from rich.cells import cell_len
 
