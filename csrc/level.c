@@ -3,6 +3,8 @@
 #include "layout.h"
 #include "xof.h"
 
+_Static_assert(HAS_LEVEL_KERNEL, "the sizes here need 64 bits");
+
 size_t poplar_nodes_size(size_t width) { return 8 * nodes_words(width); }
 
 /* Nodes (or the root), 3 vectors for each parent, 2 for each sum, and one to align them. */

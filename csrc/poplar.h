@@ -171,8 +171,8 @@ void poplar_well_formed(const poplar_scheme *scheme, size_t n, const uint8_t *pu
 
 /* ---- The level kernel ----
  *
- * It works on a block of reports, whose capacity is a multiple of POPLAR_BLOCK_UNIT below 2^30. A
- * block has three parts:
+ * It needs 64-bit pointers, and works on a block of reports, whose capacity is a multiple of
+ * POPLAR_BLOCK_UNIT below 2^30. A block has three parts:
  *
  *   heads   for each report, its keys and its place in its stream of masks
  *   rows    for each level, what every report needs there

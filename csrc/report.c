@@ -32,6 +32,7 @@ void poplar_well_formed(const poplar_scheme *scheme, size_t n, const uint8_t *pu
     }
 }
 
+#if HAS_LEVEL_KERNEL
 size_t poplar_row_offset(const poplar_scheme *scheme, uint32_t level) {
     size_t before_last = min_size(level, last_level(scheme));
     size_t offset = before_last * (8 * row_words(scheme, 0) + 1);
@@ -85,3 +86,4 @@ void poplar_pack(const poplar_scheme *scheme, uint32_t agg_id, size_t n, size_t 
     scheme->backend->make_heads(scheme, agg_id, n, capacity, nonces, input_shares, heads);
     poplar_wipe_stack();
 }
+#endif

@@ -7,8 +7,11 @@
 #include <string.h>
 
 #if !defined(__SIZEOF_INT128__) || __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
-#error "Poplar needs GCC or Clang, and a 64-bit little-endian CPU"
+#error "Poplar needs GCC or Clang, and a 64-bit little-endian CPU or WebAssembly"
 #endif
+
+/* A block of reports can pass 4 GiB, so with 32-bit pointers the level kernel is left out. */
+#define HAS_LEVEL_KERNEL (SIZE_MAX >= UINT64_MAX)
 
 #define INLINE static inline __attribute__((always_inline, unused))
 #define NOINLINE static __attribute__((noinline))

@@ -1,4 +1,4 @@
-/* Any 64-bit CPU. AES is bitsliced, so that it needs no lookup table.
+/* Any 64-bit CPU, and WebAssembly. AES is bitsliced, so that it needs no lookup table.
  *
  * Each lane holds its report's four blocks as eight bit planes. With column c = 2 h + l, the bit of
  * row r of block n is at position 32 l + 8 r + 4 h + n of its plane. */

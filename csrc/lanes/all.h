@@ -4,7 +4,10 @@
 #define POPLAR_LANES_ALL_H
 
 #include "generate.h"
+#include "sponge.h"
+#if HAS_LEVEL_KERNEL
 #include "level.h"
+#endif
 
 #ifdef BACKEND
 const poplar_backend BACKEND = {
@@ -17,9 +20,11 @@ const poplar_backend BACKEND = {
     .hash = hash_with_one_key,
     .squeeze = squeeze_streams,
     .generate = gen_paths,
+#if HAS_LEVEL_KERNEL
     .make_heads = make_heads,
     .put_weights = put_weights,
     .level = evaluate_level,
+#endif
 };
 #endif
 

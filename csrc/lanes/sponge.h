@@ -86,7 +86,7 @@ static void sample(vec state[25], vec *at, size_t n, vec *out) {
                 keccak(state);
                 word = 0;
             }
-            size_t count = min_size(n, RATE_WORDS - word);
+            size_t count = min_size(n, (size_t)(RATE_WORDS - word));
             vec seen = {0};
             for (size_t i = 0; i < count; i++) seen = watch(seen, out[i] = state[word + i]);
             if (UNLIKELY(any_suspect(seen))) break;
