@@ -9,6 +9,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from poplar.server import cors
 from poplar.server.exchange import (
     BINARY_TYPE,
     UNRECOGNIZED_TASK,
@@ -35,6 +36,11 @@ def application(host: Host) -> web.Application:
             add = app.router.add_get if method == "GET" else partial(app.router.add_route, method)
             lead = partial(_lead, host, kind, handler)
             add(_BASE + "tasks/{task}" + path, lead, name=f"{role}.{name}")
+    for method, path, name in (
+        ("GET", "hpke_config", "hpke_config_preflight"),
+        ("POST", "tasks/{task}/reports", "upload_preflight"),
+    ):
+        app.router.add_options(_BASE + path, partial(cors.preflight, method), name=name)
     return app
 
 
@@ -110,6 +116,7 @@ def _guard(host: Host) -> Middleware:
         if not request.content.is_eof():
             response.force_close()
         route = (request.match_info.route.name or "other").rpartition(".")[2]
+        response.headers.update(cors.headers_for(route))
         task = config.task.name if config else ""
         host.shared.metrics.requests.labels(task, route, response.status).inc()
         return response

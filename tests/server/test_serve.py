@@ -99,6 +99,29 @@ def test_bad_reports_get_their_errors_in_order_and_the_good_ones_count_once(live
     assert live.leader.metric("poplar_reports_total", outcome="outdated_config") == 2
 
 
+def test_a_page_on_any_origin_may_upload_and_fetch_keys_and_nothing_else(live):
+    def ask(server, method, path, **headers):
+        answer = server.request(method, path, headers={"Origin": "https://a.example", **headers})
+        assert "Access-Control-Allow-Credentials" not in answer.headers
+        return answer.status, answer.headers["Access-Control-Allow-Origin"], answer.headers
+
+    status, origin, headers = ask(live.leader, "OPTIONS", "reports")
+    assert (status, origin, headers["Access-Control-Allow-Methods"]) == (204, "*", "POST")
+    assert "Authorization" in headers["Access-Control-Allow-Headers"]
+    assert ask(live.leader, "POST", "reports")[:2] == (401, "*")
+    stranger = f"/dap/tasks/{'A' * 43}/reports"
+    assert ask(live.leader, "OPTIONS", stranger)[:2] == (204, "*")
+    assert ask(live.leader, "POST", stranger)[:2] == (404, "*")
+    for server in live.servers:
+        assert ask(server, "OPTIONS", "/dap/hpke_config")[:2] == (204, "*")
+        status, origin, headers = ask(server, "GET", "/dap/hpke_config")
+        assert (status, origin) == (200, "*")
+        assert headers["Date"] and "Date" in headers["Access-Control-Expose-Headers"]
+        for path in ("/metrics", "/healthz", "status", "collections", "collections/1"):
+            assert ask(server, "OPTIONS", path)[:2] == (405, None)
+            assert ask(server, "GET", path)[1] is None
+
+
 def test_bad_requests_get_problem_documents_and_store_nothing(live):
     before, report, token = live.status()["pending"], sealed(live).encode(), live.sender.token
     cut = live.upload(report + report[:-1])
@@ -110,7 +133,7 @@ def test_bad_requests_get_problem_documents_and_store_nothing(live):
     assert live.leader.request("POST", "reports", report, token).status == 415
     headers = {"Content-Type": dap.UPLOAD_TYPE, "Content-Encoding": "gzip"}
     assert live.leader.request("POST", "reports", gzip.compress(report), token, headers)[0] == 415
-    assert live.leader.request("GET", "reports").headers["Allow"] == "POST"
+    assert live.leader.request("GET", "reports").headers["Allow"] == "OPTIONS,POST"
     assert live.helper.request("POST", "reports", report).json()["status"] == 404
     assert live.ask("GET", "collections/1").status == 404
     small = live.ask("POST", "collections")
