@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 # setuptools prints the same banner for every editable install. Other warnings still show.
 INSTALL := PYTHONWARNINGS='ignore:Editable installation' $(PIP) install --editable
 CORE := $(shell find csrc -name '*.[ch]') poplar/crypto/_build.py setup.py
-C_FILES = $(shell find csrc bench tests -name '*.[ch]' -not -path '*/target/*')
+C_FILES = $(shell find csrc js/wasm bench tests -name '*.[ch]' -not -path '*/target/*')
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wvla -Wundef -Werror
 PYTEST = -m pytest -q -n 2 --dist loadfile $(PYTEST_FLAGS)
 
@@ -52,7 +52,7 @@ interop: $(VENV)/.test
 	$(BIN)/python -m pytest -q tests/interop/check_prio.py
 
 clean:
-	rm -rf $(VENV) build *.egg-info poplar/crypto/_native*.so
+	rm -rf $(VENV) build *.egg-info poplar/crypto/_native*.so js/node_modules js/build js/lib js/dist
 
 $(VENV)/.python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
@@ -79,4 +79,4 @@ $(VENV)/.coverage: $(VENV)/.test
 	$(PIP) install --group coverage
 	@touch $@
 
--include tests/core/checks.mk tests/fuzz/fuzz.mk tests/packaging/package.mk
+-include js/js.mk tests/core/checks.mk tests/fuzz/fuzz.mk tests/packaging/package.mk
