@@ -3,6 +3,7 @@
 import asyncio
 import shutil
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, suppress
 from dataclasses import asdict
 from typing import TypeAlias
@@ -25,6 +26,9 @@ TaskServer: TypeAlias = LeaderServer | HelperServer
 _AGEING = 600.0  # the most seconds of the keys' age that a crash loses
 _GRACE = 2.0  # seconds for a task's uploads to be answered when it stops
 _LOOP_RETRY = 60.0
+# Threads for calls that block, each started only when all others are busy. With asyncio's own few,
+# some tasks that wait for a name server or a lock would hold up the commits of all.
+_BLOCKED = 4096
 
 
 class Served:
@@ -34,7 +38,8 @@ class Served:
         self.requests = 0  # under way
         self._name = config.task.name
         self._resources = stack = AsyncExitStack()
-        stack.callback(store.close)
+        # Both wait, for the disk and for the role's thread, and other tasks must go on meanwhile.
+        stack.push_async_callback(asyncio.to_thread, store.close)
         self.server: TaskServer
         if config.agg_id:
             self.server = HelperServer(config, store, shared)
@@ -43,7 +48,7 @@ class Served:
             stack.push_async_callback(link.close)
             self.server = LeaderServer(config, store, shared, link)
         service = self.server.service
-        stack.callback(service.close)
+        stack.push_async_callback(asyncio.to_thread, service.close)
         self._commits = asyncio.create_task(self._keep_running(service.intake.run))
         loops = service.erase_leftovers, *self.server.loops
         self._loops = [asyncio.create_task(self._keep_running(loop)) for loop in loops]
@@ -88,7 +93,9 @@ class Host:
         # DAP wants a key to open reports for twice as long as clients may cache it.
         self.key_cache_seconds = int(min(DAY, key_lifetime))
         self._data, self._key_lifetime = data, key_lifetime
-        self._aged = asyncio.get_running_loop().time()
+        loop = asyncio.get_running_loop()
+        loop.set_default_executor(ThreadPoolExecutor(_BLOCKED, "poplar-wait"))
+        self._aged = loop.time()
 
     async def apply(self, configs: Sequence[AggregatorConfig]) -> None:
         """Serve just these tasks. One that is served already goes on, with its new settings."""
@@ -112,6 +119,10 @@ class Host:
             store = await asyncio.to_thread(self._data.open, config.task, config.agg_id)
         except PoplarError as error:
             self.failed[name] = error
+            return
+        except Exception:
+            log.exception("opening the store of task %s failed", name)
+            self.failed[name] = PoplarError("internal error")
             return
         self.served[name] = Served(config, store, self.shared)
         log.info(

@@ -1,18 +1,21 @@
 """One server, many tasks: SIGHUP, retiring, and keys that rotate."""
 
+import os
 import shutil
 import signal
 import ssl
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from poplar.client.sender import Sender
 from poplar.errors import PoplarError, ProtocolError
 from poplar.queries.kinds import make_query
 from poplar.queries.threshold import Threshold
-from poplar.task import dap
-from tests.server.harness import HOST, Deployment, until
+from poplar.task import dap, files
+from tests.server.harness import HOST, ROOT, Deployment, until
 
 QUERY = make_query(threshold=Threshold.parse(3), max_bytes=1, stride=4)
 
@@ -132,6 +135,65 @@ def test_a_task_whose_store_is_gone_never_starts_again_and_stops_no_other(first)
     (first.folder / "lost store").rename(task.helper.store)
     reload(first.helper)
     assert task.collect().counts == {"d": 5}
+
+
+def test_a_damaged_store_stops_no_other_task_in_a_collection_or_at_a_start(first):
+    task = add(first, "damaged")
+    task.submit("eeeee")
+    task.settle()
+    (shares,) = task.leader.store.glob("shares/*")
+    shares.write_bytes(bytes(shares.stat().st_size))
+    with pytest.raises(PoplarError, match="held up"):
+        task.collect()
+    first.submit("fffff")
+    assert first.collect().counts == {"f": 5}
+
+    first.leader.stop()
+    (task.leader.store / "store.db").write_bytes(b"no database" * 999)
+    first.leader.start()
+    assert task.ask("GET", "status").status == 500
+    first.submit("ggggg")
+    assert first.collect().counts == {"g": 5}
+
+
+SILENT_DNS = """
+import os, socket, time
+real = socket.getaddrinfo
+def silent(host, *arguments, **keywords):
+    if host != "silent.invalid":
+        return real(host, *arguments, **keywords)
+    while os.path.exists(__file__):
+        time.sleep(0.1)
+    raise socket.gaierror("no answer")
+socket.getaddrinfo = silent
+"""
+
+
+def test_tasks_that_wait_for_a_name_server_stop_no_other(tmp_path):
+    """They are more than the threads of asyncio's own pool, in which it looks names up."""
+    with Deployment(tmp_path, QUERY, min_batch=5) as deployment:
+        leader, tasks = deployment.leader, min(32, os.cpu_count() + 4)
+        (hook := tmp_path / "sitecustomize.py").write_text(SILENT_DNS)
+        leader.env = os.environ | {"PYTHONPATH": f"{tmp_path}:{ROOT}", "no_proxy": "*"}
+        urls = {"leader": deployment.task.leader, "helper": "https://silent.invalid"}
+        for n in range(tasks):
+            files.create(tmp_path / str(n), query=QUERY, **urls)
+            leader.paths.append(tmp_path / str(n) / "leader.toml")
+        leader.start()
+
+        def status(path):
+            config = files.load_aggregator(path)
+            route = f"/tasks/{config.task.name}/status"
+            return leader.request("GET", route, token=config.collector_token).json()
+
+        try:
+            with ThreadPoolExecutor(tasks) as pool:
+                assert all(each["helper_error"] for each in pool.map(status, leader.paths[1:]))
+            (key,) = dap.decode_configs(leader.request("GET", "/hpke_config").body)
+            report = Sender(deployment.sender.task, None, 0, (key, key)).report("a")
+            assert deployment.upload(report)[::2] == (200, b"")
+        finally:
+            hook.unlink()
 
 
 def test_one_server_refuses_both_sides_of_a_task(first):

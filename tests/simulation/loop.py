@@ -105,6 +105,9 @@ class Loop(asyncio.AbstractEventLoop):
         task.add_done_callback(self._tasks.pop)
         return task
 
+    def set_default_executor(self, executor):
+        self._pool = executor
+
     def run_in_executor(self, executor, function, *arguments):
         return asyncio.wrap_future((executor or self._pool).submit(function, *arguments), loop=self)
 
