@@ -23,7 +23,7 @@ from poplar.queries.steps import Hit
 from poplar.task.task import Task
 from poplar.task.windows import DAY, Windows
 
-LAST_DAY = 20_800
+LAST_DAY, DAYS, STRINGS = 20_800, 400, 500
 REPORTS, THRESHOLD, DEVIATION, ERROR = 1_000_000, 220, 10, 84
 NOISE = {"epsilon": 1.22, "delta": 2**-40, "noise": "gaussian", "scale": 30.0, "error": ERROR}
 HOSTS = ["www", "mail", "shop", "video", "maps", "login", "news", "cdn", "pay", "docs", "chat"]
@@ -75,10 +75,8 @@ def simulate(days: int, strings: int) -> History:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("page", type=Path)
-    parser.add_argument("--days", type=int, default=400)
-    parser.add_argument("--strings", type=int, default=500, help="about how many a day finds")
     options = parser.parse_args()
-    history, urls = simulate(options.days, options.strings), ("https://a.test", "https://b.test")
+    history, urls = simulate(DAYS, STRINGS), ("https://a.test", "https://b.test")
     query = make_query(hidden=True)
     task = Task(*urls, query, bytes(32), time_precision=DAY, windows=Windows(DAY, 0))
     began = time.process_time()

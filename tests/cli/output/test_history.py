@@ -161,6 +161,26 @@ def test_json_and_csv_have_every_result(week, capsys):
     assert window(1, 2).items() <= rows[0].items() and "2026-03-02: no result: aborted" in err
 
 
+def test_csv_keeps_parts_blanks_and_weights_and_the_page_shows_the_parts(tmp_path, capsys):
+    delays = (Hit("<100", 300, error=50),)
+    parts = (Hit("<DE>", 400, error=60, parts=delays, median=50.0, p95=95.0),)
+    extras = {"by": ["count", "delay"], "blank": 7, "too_long": 0, "max_weight": 10}
+    found = history([result([Hit("oak", 500, error=70, parts=parts)], batch=1, **extras)])
+    forms.show(Output(csv=True, html=tmp_path / "page.html"), found, PLAIN)
+    assert [line.split(",", 6)[6] for line in capsys.readouterr().out.splitlines()] == [
+        "value,count,error,by_count,by_delay,remainder,median,p95,blank,too_long,max_weight",
+        "oak,500,70,,,100,,,7,0,10",
+        "oak,400,60,<DE>,,100,50.0,95.0,7,0,10",
+        "oak,300,50,<DE>,<100,,,,7,0,10",
+    ]
+    assert "<DE>" in Page(tmp_path / "page.html").text
+
+
+def test_a_weight_that_was_not_found_may_be_above_the_threshold_by_luck():
+    assert trends.ceiling(of({})) == 19 and trends.ceiling(of({}, guarantee=NOISE)) == 29
+    assert 290 < trends.ceiling(of({}, guarantee=NOISE, threshold=200, max_weight=10)) < 1000
+
+
 def test_hostile_strings_stay_text_in_every_form(tmp_path, capsys):
     hits = [Hit(value, 500, value) for value in [*HOSTILE, "<b>" * 99]]
     found = history([result(hits[n::2], batch=n + 1) for n in (0, 1)])

@@ -35,7 +35,6 @@ def write_page(
         periods=periods,
         dated=[periods[n] for n in places],
         latest=latest,
-        weighted=getattr(latest, "max_weight", None),
         notes=notes,
         sentences=summary.sentences(latest),
         changes=changes,

@@ -11,7 +11,7 @@ from poplar.cli.text import literal, plural, visible
 
 _VALUE_ROOM = 30
 _MEANINGS = {
-    "below": "below the threshold, which is not zero",
+    "below": "the count was below the threshold, and need not be zero",
     "unlisted": "the prefix had no row of its own",
     "+": "its share of the reports has risen by more than noise and chance explain",
     "?": "noise or chance may explain the change",
@@ -47,14 +47,9 @@ def lines(periods: Sequence[Period], trends: Sequence[Trend]) -> Iterator[str]:
     yield ""
     yield from (f"{mark}: {meaning}." for mark, meaning in _MEANINGS.items() if mark in cells)
     yield from (visible(f"{period.name}: {period.remark}.") for period in shown if period.remark)
-    errors = [
-        error(hit, result)
-        for result in results[position:]
-        for hit in result.hits
-        if result.guarantee
-    ]
-    if errors:
-        yield f"Each count is within {max(errors):,} of the truth."
+    errors = (error(hit, result) for result in results[position:] for hit in result.hits)
+    if greatest := max(errors, default=0):
+        yield f"Each count is within {greatest:,} of the truth."
     if position:
         latest = plural(len(results) - position, "result")
         yield f"These are the last {latest}; --html, --json and --csv have the earlier ones too."

@@ -10,6 +10,7 @@ from itertools import pairwise
 from statistics import NormalDist, median
 from typing import Literal, NamedTuple
 
+from poplar.queries import weights
 from poplar.queries.result import Result
 from poplar.queries.steps import Hit
 
@@ -75,8 +76,11 @@ def ceiling(result: Result) -> float:
     """The most that a string which was not found can have."""
     if result.threshold is None:
         return math.inf
-    _, always_found = (result.guarantee or {}).get("band", (0, result.threshold))
-    return max(float(always_found - 1), 0)
+    weight = result.max_weight or 1
+    # The band is in votes, whatever the rows are in.
+    _, always_found = (result.guarantee or {}).get("band", (0, result.threshold // weight))
+    votes: int = max(always_found - 1, 0)
+    return (votes + weights.sampling_error(votes)) * weight if result.max_weight else votes
 
 
 def share(count: float, result: Result) -> float:
@@ -106,7 +110,7 @@ class _Judge:
         self._results, self._now = results, len(results) - 1
         self._baseline = range(max(self._now - BASELINE, 0), self._now)
         # The most that one person adds to a count.
-        self._unit = per_client * (getattr(results[-1], "max_weight", None) or 1)
+        self._unit = per_client * (results[-1].max_weight or 1)
         self._deviations = NormalDist().inv_cdf(1 - _FALSE_ALARM / max(len(results[-1].hits), 1))
 
     def mark(self, trend: Trend) -> None:
