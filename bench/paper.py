@@ -16,7 +16,7 @@ import time
 from fractions import Fraction
 
 from bench import common, figures, paper_plots
-from bench.service_harness import TwoServers, paper_query, require_exact
+from bench.service_harness import ROUND_TRIP, TwoServers, paper_query, require_exact
 from poplar.crypto.dpf import Dpf
 from poplar.crypto.field import FIELD64
 from poplar.crypto.scheme import Kind, Scheme, random_rows
@@ -26,7 +26,6 @@ from poplar.queries.threshold import Threshold
 
 # Section 8, on two servers of 32 virtual cores each. These were not measured here.
 PAPER_SECONDS = {100_000: 828.1, 200_000: 1633.5, 400_000: 3226.0}
-ROUND_TRIP = 0.062
 
 # Cormode and Muthukrishnan's sketch has ln(1 / failure) rows of e / error counters.
 SKETCH_ROWS = math.ceil(60 * math.log(2))

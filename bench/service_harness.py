@@ -27,9 +27,12 @@ from poplar.queries.kinds import make_query
 from poplar.queries.query import Query
 from poplar.queries.result import Result
 from poplar.queries.threshold import Threshold
+from poplar.queries.votes import Vote
 from poplar.store.store import Store
 from poplar.task.opening import Accepted, sealed_size
 from tests.server.harness import Deployment
+
+ROUND_TRIP = 0.062  # seconds between the paper's two servers
 
 _PRELOAD = 2000  # reports in a commit
 # Goes before a helper's command, in place of its first three words.
@@ -58,7 +61,10 @@ class Collected(NamedTuple):
 
 
 class TwoServers(Deployment):
-    """With a `round_trip`, even of 0, the link to the helper goes through a counting proxy."""
+    """With a `round_trip`, even of 0, the link to the helper goes through a counting proxy.
+
+    `protocol` is the newest that the helper offers.
+    """
 
     def __init__(
         self, query: Query, *, round_trip: float | None = None, threads: int = 1, protocol: int = 2
@@ -70,6 +76,7 @@ class TwoServers(Deployment):
         self.stack.enter_context(servers)
         for server in self.servers:
             server.flags = ["--threads", threads]
+        self._protocol = protocol
         if protocol == 1:
             self.helper.wrapper = [sys.executable, "-c", _OFFER_PROTOCOL_1]
         self.proxy = None
@@ -77,7 +84,7 @@ class TwoServers(Deployment):
             self.proxy = DelayProxy(self.helper.public_port, self.helper.port, round_trip)
             self.stack.callback(self.proxy.close)
 
-    def preload(self, values: Iterable[str]) -> None:
+    def preload(self, values: Iterable[Vote]) -> None:
         """Put real reports straight into both stores, and then start the servers.
 
         This skips HPKE and the upload, which take most of the time before a collection and none
@@ -122,6 +129,9 @@ class TwoServers(Deployment):
 
     def collect(self, progress=lambda batch: None) -> Collected:
         self.settle(3600)
+        offered = self.helper.request("GET", "protocols", token=self.leader.config.helper_token)
+        if offered.body[-1] != self._protocol:
+            raise SystemExit(f"the helper's newest protocol is not {self._protocol}")
         before = self.proxy.bytes if self.proxy else 0
         began = time.perf_counter()
         result = super().collect(progress)
