@@ -61,7 +61,8 @@ def demo(
 
     Clients draw from 10,000 random strings, by Zipf's law with exponent 1.03.
     """
-    from poplar.local.job import Counted, prepare
+    from poplar.local.job import prepare
+    from poplar.local.tally import Counted
     from poplar.local.workload import zipf_workload
 
     arguments = {**settings.arguments(), "encoding": "hex", "raw_bits": bits}

@@ -23,13 +23,18 @@ _STAGES = {"shard": "Making reports", "aggregate": "Aggregating"}
 
 
 def prepare(file: str, layout: Layout, **arguments: Any) -> "Job":
-    from poplar.cli.input.reader import open_values
+    from poplar.cli.input.clients import open_clients
     from poplar.local import job
+    from poplar.local.tally import Counted
+    from poplar.queries import fields
     from poplar.queries.encodings import BadValue
 
-    with open_values(file, layout) as source:
+    if arguments["max_weight"] and arguments["weight"] is None:
+        raise InputError("--max-weight needs --weight, the column that holds each client's weight")
+    names = [field.name for field in fields.parse(arguments["by"] or ())]
+    with open_clients(file, layout, arguments["encoding"], names, arguments["weight"]) as source:
         try:
-            return job.prepare(job.Counted(source.rows()), **arguments)
+            return job.prepare(Counted(source.rows()), **arguments)
         except BadValue as error:
             raise source.error(error.cause) from None
 
@@ -38,6 +43,7 @@ def run(job: "Job", threads: int, memory: int | None) -> "Result":
     from poplar.local import run as local
 
     if (cutoff := job.query.cutoff(job.reports) or 0) > job.reports:
+        cutoff *= job.query.max_weight or 1
         raise InputError(
             f"no string can reach --threshold {cutoff} among {plural(job.reports, 'client')}"
         )

@@ -111,6 +111,22 @@ _STRIDE = (
         "learn the counts of more prefixes.  [default: 1; with Gaussian noise, usually 4]",
     },
 )
+_BY = (
+    "--by",
+    {
+        "multiple": True,
+        "metavar": "NAME",
+        "help": "Break each heavy string down by this field; repeat it to nest. NAME:BYTES sets "
+        "its size, and NAME=0,100,250 makes it a number with these bucket edges.",
+    },
+)
+_WEIGHT: dict[str, tuple[str, dict[str, Any]]] = {
+    "weight": ("--weight", {"metavar": "COLUMN", "help": "Rank by the sum of this weight."}),
+    "max_weight": (
+        "--max-weight",
+        {"type": whole(1), "metavar": "W", "help": "The most weight that one client can add."},
+    ),
+}
 _COMPATIBLE = (
     "--compatible",
     {"is_flag": True, "help": "Search as release 0.1 does. Its servers and clients need this."},
@@ -123,8 +139,10 @@ query_options = group(
     long_strings=_LONG_STRINGS,
     **_PRIVACY,
     stride=_STRIDE,
+    by=_BY,
+    **_WEIGHT,
     compatible=_COMPATIBLE,
 )
 # A histogram has one level and no long-string scheme; the demo makes its own strings.
-histogram_options = group("settings", QuerySettings, **_STRINGS, **_PRIVACY)
+histogram_options = group("settings", QuerySettings, **_STRINGS, **_PRIVACY, **_WEIGHT)
 demo_options = group("settings", QuerySettings, **_PRIVACY, stride=_STRIDE)

@@ -24,6 +24,9 @@ class QuerySettings:
     delta: float | None = None
     noise: str | None = None
     stride: int | None = None
+    by: tuple[str, ...] = ()
+    weight: str | None = None
+    max_weight: int | None = None
     compatible: bool = False
     per_client: int = 1
 
@@ -43,7 +46,12 @@ class QuerySettings:
 
     def arguments(self) -> dict[str, Any]:
         """The keywords for `local.prepare`. Without a size, it takes the longest string's."""
+        if self.compatible and (self.by or self.weight or self.max_weight):
+            raise InputError("release 0.1 has no fields or weights: leave out --compatible")
         return {
+            "by": self.by or None,
+            "weight": self.weight,
+            "max_weight": self.max_weight,
             "encoding": self.encoding,
             "long_strings": self.long_strings,
             "privacy": self.privacy(),

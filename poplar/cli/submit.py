@@ -3,7 +3,9 @@
 import os
 import signal
 import sys
+from collections import Counter
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,7 +15,10 @@ from poplar.cli.input.flags import file_argument, input_options
 from poplar.cli.input.layout import Layout
 from poplar.cli.progress import progress_bar
 from poplar.cli.text import note, plural
-from poplar.errors import PoplarError
+from poplar.errors import InputError, PoplarError
+
+if TYPE_CHECKING:
+    from poplar.queries.query import Query
 
 
 def _cores() -> int:
@@ -26,10 +31,39 @@ def _token_hint(token_file: Path | None) -> str:
     return f"the token in {token_file} is wrong: give --token-file this task's file upload-token"
 
 
+def _field_columns(query: "Query", given: tuple[str, ...]) -> list[str]:
+    """A field may also be written as it was for `task create`."""
+    from poplar.queries import fields
+
+    names = [field.name for field in query.fields]
+    if given and len(given) != len(names):
+        wanted = f"one --by for each of {', '.join(names)}, or none" if names else "no --by"
+        raise InputError(f"the task has {plural(len(names), 'field')}: give {wanted}")
+    columns = [field.name for field in fields.parse(given)]
+    return names if set(columns) <= set(names) else columns
+
+
+def _weight_column(query: "Query", given: str | None) -> str | None:
+    if query.max_weight is None and given is not None:
+        raise InputError("the task has no weight: leave out --weight")
+    if query.max_weight is not None and not (given or query.weight):
+        raise InputError("the task sums a weight: give its column with --weight")
+    return given or query.weight
+
+
 @click.command()
 @click.argument("config", metavar="TASK", type=options.PATH)
 @file_argument
 @input_options
+@click.option(
+    "--by",
+    multiple=True,
+    metavar="COLUMN",
+    help="The column of each of the task's fields, in order.  [default: the field's name]",
+)
+@click.option(
+    "--weight", metavar="COLUMN", help="The column of the task's weight.  [default: its name]"
+)
 @click.option(
     "--token-file", type=options.EXISTING, help="The upload token, for a task that has one."
 )
@@ -49,6 +83,8 @@ def submit(
     config: Path,
     file: str,
     layout: Layout,
+    by: tuple[str, ...],
+    weight: str | None,
     token_file: Path | None,
     processes: int | None,
     resume: str | None,
@@ -59,23 +95,30 @@ def submit(
     TASK is a task.toml. Nothing is sent unless every string fits the task.
     """
     require("net", "poplar submit")
-    from poplar.cli.input.reader import open_values
+    from poplar.cli.input.clients import open_clients
     from poplar.client.bulk import Run, upload
     from poplar.client.sender import Sender
+    from poplar.queries import weights
     from poplar.task.dap import Problem
     from poplar.task.files import load_task, load_token
 
     token = None if token_file is None else load_token(token_file)
     sender = Sender(load_task(config), token, timeout)
-    with open_values(file, layout) as source:
-        count = source.check(sender.task.query.validate).count
+    query = sender.task.query
+    columns = _field_columns(query, by), _weight_column(query, weight)
+    with open_clients(file, layout, query.encoding, *columns) as source:
+        chances: Counter[bool] = Counter()
+        count = source.check(lambda row: chances.update([query.read_row(row)[1] > 1])).count
+        if over := chances[True]:
+            note(f"{over:,} of the weights were over {query.max_weight:,}, and count as that")
+        votes: Any = (weights.toss(*query.read_row(row)) for row in source)
         run = Run(count) if resume is None else Run.decode(resume, count)
         sender.keys()
         previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
             with progress_bar() as update:
                 workers = processes or min(_cores(), 8)
-                upload(sender, source, run, workers, lambda: update("Sending", run.stored / count))
+                upload(sender, votes, run, workers, lambda: update("Sending", run.stored / count))
         except BaseException as error:
             if isinstance(error, Problem) and error.status in (401, 403) and not run.stored:
                 raise PoplarError(f"{error}; {_token_hint(token_file)}") from None

@@ -8,7 +8,7 @@ import secrets
 import time
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from itertools import accumulate, islice
@@ -27,6 +27,7 @@ from poplar.queries.encodings import Rows
 from poplar.queries.query import Query, check_range
 from poplar.queries.result import Result
 from poplar.queries.steps import Outcome
+from poplar.queries.votes import Vote
 
 __all__ = ["Job", "heavy_hitters", "histogram", "prepare", "run"]
 
@@ -40,7 +41,7 @@ _TICK_SECONDS = 0.1
 
 
 def heavy_hitters(
-    strings: Iterable[str],
+    strings: Iterable[str] | Iterable[Sequence[object]],
     threshold: int | float | str,
     *,
     encoding: str = "text",
@@ -50,6 +51,8 @@ def heavy_hitters(
     delta: float | None = None,
     noise: str | None = None,
     stride: int | None = None,
+    by: Sequence[str] | None = None,
+    max_weight: int | None = None,
     threads: int = 1,
     memory: int | None = None,
 ) -> Result:
@@ -67,6 +70,9 @@ def heavy_hitters(
         noise: `"gaussian"`, the default, or `"laplace"`.
         stride: Count every so many levels, and the last. By default 1, or with Gaussian noise
             one that suits the batch.
+        by: Fields to break each heavy string down by: `"NAME"`, `"NAME:BYTES"` or `"NAME=0,100"`.
+            Each of `strings` is then a tuple of the string and the fields' values.
+        max_weight: Rank by the sum of a weight of up to this much, which ends each tuple.
         threads: Threads for each aggregator.
         memory: Bytes of node state for each aggregator, past which it goes to disk.
     """
@@ -77,13 +83,15 @@ def heavy_hitters(
         max_bytes=max_bytes,
         long_strings=long_strings,
         privacy=_privacy(epsilon, delta, noise),
+        max_weight=max_weight,
         stride=stride,
+        by=by,
     )
     return run(job, threads=threads, memory=memory)
 
 
 def histogram(
-    strings: Iterable[str],
+    strings: Iterable[str] | Iterable[Sequence[object]],
     candidates: Iterable[str],
     *,
     encoding: str = "text",
@@ -91,6 +99,7 @@ def histogram(
     epsilon: float | None = None,
     delta: float | None = None,
     noise: str | None = None,
+    max_weight: int | None = None,
     threads: int = 1,
     memory: int | None = None,
 ) -> Result:
@@ -105,6 +114,7 @@ def histogram(
         encoding=encoding,
         max_bytes=max_bytes,
         privacy=_privacy(epsilon, delta, noise),
+        max_weight=max_weight,
     )
     return run(job, threads=threads, memory=memory)
 
@@ -191,7 +201,7 @@ def _shard(job: Job, batches: list[LocalBatch], workers: int, progress: Progress
     progress("shard", 1.0)
 
 
-def _make_reports(query: Query, values: list[str]) -> tuple[Rows, ...]:
+def _make_reports(query: Query, values: list[Vote]) -> tuple[Rows, ...]:
     indices, payloads = query.measure(values)
     nonces = random_rows(len(values), 16)
     return nonces, *query.scheme.shard(_CONTEXT, indices, nonces, payloads)

@@ -4,6 +4,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -12,6 +13,7 @@ from numbers import Integral, Real
 
 from poplar.errors import InputError
 from poplar.queries.encodings import TERMINATED
+from poplar.queries.votes import Tally, Vote, WithFields
 
 MAX_FIELDS = 8
 MAX_FIELD_BYTES = 255
@@ -174,6 +176,30 @@ def _edges(name: str, text: str) -> tuple[str, ...]:
     if any(float(low) >= float(high) for low, high in pairwise(edges)):
         raise InputError(f"the edges of {name!r} must rise")
     return edges
+
+
+def tighten(given: Sequence[str], tally: Tally) -> tuple[tuple[str, ...], Tally]:
+    """Give each text whose size is not given that of its longest value.
+
+    The tally's votes have `MAX_FIELD_BYTES` for those, and are returned with the new sizes.
+    """
+    votes = [vote for vote in tally if isinstance(vote, WithFields)]
+    tight, places, start = [], [], 0
+    for field, least in zip(parse(given, MAX_FIELD_BYTES), parse(given, 1), strict=True):
+        end = start + field.size
+        if field != least:
+            values = {vote.fields[start:end] for vote in votes} - {field.missing}
+            field = Text(field.name, max([1, *(len(v.rstrip(b"\0")) - 1 for v in values)]))
+        tight.append(str(field))
+        places.append(slice(start, start + field.size))
+        start = end
+
+    def cut(vote: Vote) -> Vote:
+        if not isinstance(vote, WithFields):
+            return vote
+        return vote._replace(fields=b"".join(vote.fields[place] for place in places))
+
+    return tuple(tight), Counter({cut(vote): clients for vote, clients in tally.items()})
 
 
 def pack(fields: Sequence[Field], values: Mapping[str, object] | None) -> bytes:

@@ -78,6 +78,10 @@ class Query(ABC):
         check_range("max_bytes", self.max_bytes, ENCODINGS[self.encoding].LEAST_SIZE, MAX_BYTES)
         for name in _NEWER_SETTINGS:
             if getattr(self, name) is not None and name not in self.takes:
+                if name == "by":
+                    raise InputError(
+                        "this kind of query has no fields: plain strings and hashes do"
+                    )
                 raise InputError(f"this kind of query has no use for the setting {name!r}")
         if self.by is not None:
             object.__setattr__(self, "by", tuple(map(str, self.fields)) or None)
@@ -154,8 +158,18 @@ class Query(ABC):
         self, value: object, by: Mapping[str, object] | None = None, weight: object = None
     ) -> Vote:
         """What a client's report says. With a weight, that is a matter of chance."""
-        vote, chance = self.read(value, by, weight)
-        return vote if chance == 1 or weights.toss(chance) else Blank.NOTHING
+        return weights.toss(*self.read(value, by, weight))
+
+    def read_row(self, row: object) -> tuple[Vote, float]:
+        """`read`, for a string or, if there is more, a tuple of it, its fields and its weight."""
+        if not (self.by or self.max_weight):
+            return self.validate(row), 1.0
+        names = [each.name for each in self.fields]
+        shape = ["string", *names, *(["weight"] if self.max_weight else [])]
+        if not isinstance(row, tuple | list) or len(row) != len(shape):
+            raise InputError(f"expected a tuple of {', '.join(shape)}")
+        by = dict(zip(names, row[1:], strict=False))
+        return self.read(row[0], by, row[-1] if self.max_weight else None)
 
     def measure(self, votes: Sequence[Vote]) -> tuple[Rows, Rows | None]:
         """Each vote's index and, if the reports carry one, its payload."""

@@ -11,6 +11,7 @@ from dataclasses import replace
 from poplar.errors import InputError
 from poplar.queries.fields import read_number
 from poplar.queries.steps import Hit
+from poplar.queries.votes import Blank, Vote
 
 MAX_WEIGHT = 10**9
 # The chance that sampling moves a row by more than its `error`.
@@ -20,15 +21,15 @@ _RANDOM = secrets.SystemRandom()
 
 
 def chance(weight: object, max_weight: int) -> float:
-    """How likely a client is to vote. A weight above the greatest counts as the greatest."""
+    """How likely a client is to vote. It is over 1 for a weight above the greatest."""
     number = read_number(weight, "the weight")
     if number is None or number < 0:
         raise InputError(f"the weight is {'missing' if number is None else 'negative'}")
-    return min(1.0, number / max_weight)
+    return number / max_weight
 
 
-def toss(chance: float) -> bool:
-    return _RANDOM.random() < chance
+def toss(vote: Vote, chance: float) -> Vote:
+    return vote if chance >= 1 or _RANDOM.random() < chance else Blank.NOTHING
 
 
 def sampling_error(votes: int) -> int:

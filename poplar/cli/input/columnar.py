@@ -100,12 +100,12 @@ def _wanted(file: File, schema: Any, layout: Layout) -> list[_Path]:
         return InputError(f"{file.name} {cause}{choice}")
 
     columns = layout.columns
-    if len(every) == 1 and not layout.column and layout.count is None:
+    if len(every) == 1 and not layout.first_named:
         columns = [Column(f"{layout.flag}column", every[0])]
     if not columns:
         raise refusal("has columns", f"{layout.flag}column")
     wanted = []
-    for flag, name in columns:
+    for flag, name, _ in columns:
         found = names.find(name, every)
         if len(found) != 1:
             raise refusal(f"has {'several columns like' if found else 'no column'} '{name}'", flag)

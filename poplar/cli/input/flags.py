@@ -73,10 +73,21 @@ def _layout_options(flag: str) -> dict[str, tuple[str, dict[str, Any]]]:
 
 
 file_argument: Decorator = click.argument("file", type=_INPUT)
+
+
+def _layout(column: tuple[str, ...], **fields: Any) -> Layout:
+    return Layout(column[-1] if column else None, earlier_columns=column[:-1], **fields)
+
+
+_COLUMN = {
+    "multiple": True,
+    "metavar": "NAME",
+    "help": "The column of a table, or the field of JSON. For geo it may be two, as in lat,lon.",
+}
 input_options = group(
     "layout",
-    Layout,
-    **_layout_options("--"),
+    _layout,
+    **_layout_options("--") | {"column": ("--column", _COLUMN)},
     count=(
         "--count",
         {"metavar": "COLUMN", "help": "The column that says how many clients each row stands for."},

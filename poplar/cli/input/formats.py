@@ -35,7 +35,7 @@ def choose(file: File, layout: Layout) -> tuple[Format, str]:
 
 
 def _text_format(file: TextFile, layout: Layout) -> Format:
-    names_columns = bool(layout.column) or layout.count is not None
+    named = layout.first_named
     splits = bool(layout.delimiter or layout.max_fields) or layout.header_line is not None
     name = layout.format or (None if splits else _json_format(file, layout))
     if name in ("json", "jsonl"):
@@ -47,14 +47,11 @@ def _text_format(file: TextFile, layout: Layout) -> Format:
         if logs.is_log(file, layout):
             return lambda remarks: logs.read(file, layout, remarks)
         top = Top(file, layout)
-        if name or names_columns or splits or file.suffix in _TABLE_SUFFIXES or top.is_table():
+        if name or named or splits or file.suffix in _TABLE_SUFFIXES or top.is_table():
             header = top.header()
             return lambda remarks: tables.read(file, header, layout, remarks)
-    if names_columns:
-        flag = layout.flag
-        raise InputError(
-            f"{flag}format lines has no {flag}{'column' if layout.column else 'count'}"
-        )
+    if named:
+        raise InputError(f"{layout.flag}format lines has no {named.flag}")
     _warn_of_unused(file.name, layout, "whole lines", *_TABLE_SETTINGS)
     return lambda _: _lines(file, layout)
 

@@ -9,6 +9,8 @@ class Column(NamedTuple):
 
     flag: str
     name: str
+    # Whether a record of JSON may lack it.
+    optional: bool = False
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,12 @@ class Layout:
     max_fields: int | None = None
     no_quotes: bool = False
     keep_spaces: bool = False
+    # The values that --column had before its last.
+    earlier_columns: tuple[str, ...] = ()
+    # A value's second half, which is joined to it by a comma.
+    second_column: str | None = None
+    # The fields and the weight that go with each value.
+    details: tuple[Column, ...] = ()
     # Tried if the file turns out to have columns and `column` is not given.
     likely_column: str | None = None
     # How this file's flags begin, for the remedies in messages.
@@ -33,8 +41,18 @@ class Layout:
         """The values' column and then any others. There are none until the first is named."""
         if not (name := self.column or self.likely_column):
             return []
-        counts = [] if self.count is None else [Column(f"{self.flag}count", self.count)]
-        return [Column(f"{self.flag}column", name), *counts]
+        return [Column(f"{self.flag}column", name), *self.other_columns]
+
+    @property
+    def other_columns(self) -> list[Column]:
+        named = (("count", self.count), ("column", self.second_column))
+        return [*(Column(self.flag + flag, n) for flag, n in named if n is not None), *self.details]
+
+    @property
+    def first_named(self) -> Column | None:
+        """A column that the user asked for, if they asked for any."""
+        given = [Column(f"{self.flag}column", self.column)] if self.column else []
+        return next(iter(given + self.other_columns), None)
 
     @property
     def headless(self) -> bool:

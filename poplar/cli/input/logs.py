@@ -64,7 +64,7 @@ def read(file: TextFile, layout: Layout, remarks: Remarks) -> Reading:
             for place, cells in tables.body(file, header, section, style, remarks):
                 yield place, ["" if cell in markers.values() else cell for cell in cells]
     if offered and not found:
-        flag, name = layout.columns[0]
+        flag, name, _ = layout.columns[0]
         choice = names.choice(offered, flag, file.undecodable)
         raise InputError(f"{file.name} has no column '{name}'{choice}")
 

@@ -46,6 +46,6 @@ def choice(names: Collection[str], flag: str, undecodable: str = "") -> str:
 
 def or_whole_lines(layout: Layout) -> str:
     """The end of a hint. Whole lines are no way out for a user who has named a column."""
-    if layout.column or layout.count is not None:
+    if layout.first_named:
         return ""
     return f", or take whole lines with {layout.flag}format lines"

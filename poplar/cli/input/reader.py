@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from itertools import repeat
+from typing import Any, TypeAlias
 
 from poplar.cli.input import counts, formats
 from poplar.cli.input.layout import Layout
@@ -17,6 +18,9 @@ from poplar.errors import InputError
 _SLOW_BYTES = 4 << 20
 # U+FEFF is the byte-order mark of a file that was joined to the end of another.
 _SPACES = " \t\u00a0\ufeff"
+
+# A value alone or, if the layout has details, a tuple of the value and those.
+Entry: TypeAlias = str | tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Source:
         # Readings that a caller left unfinished must end before the file closes.
         self._reading: Reading | None = None
 
-    def rows(self) -> Iterator[tuple[str, int]]:
+    def rows(self) -> Iterator[tuple[Entry, int]]:
         """Each row's value, and how many clients it stands for.
 
         At the end it says what was skipped, and refuses a file with no values.
@@ -63,7 +67,7 @@ class Source:
         """An error at the row that was read last."""
         return self._file.error(self._place, cause)
 
-    def check(self, validate: Callable[[str], object]) -> Summary:
+    def check(self, validate: Callable[[Any], object]) -> Summary:
         """Read the whole file. An `InputError` from `validate` gets the file and place added."""
         for value, _ in self.rows():
             try:
@@ -72,7 +76,7 @@ class Source:
                 raise self.error(str(error)) from None
         return Summary(self._clients)
 
-    def __iter__(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[Entry]:
         total = 0
         for value, clients in self._read(Remarks()):
             if (total := total + clients) > self._clients:
@@ -89,7 +93,7 @@ class Source:
         if self._reading:
             self._reading.close()
 
-    def _read(self, remarks: Remarks) -> Iterator[tuple[str, int]]:
+    def _read(self, remarks: Remarks) -> Iterator[tuple[Entry, int]]:
         self._end_reading()
         self._reading = self._format(remarks)
         layout = self._layout
@@ -101,7 +105,7 @@ class Source:
             if not value:
                 remarks.add("skipped {}", "empty value", place)
                 continue
-            if UNDECODABLE in value:
+            if UNDECODABLE in value or (cells[1:] and UNDECODABLE in "".join(cells[1:])):
                 raise self.error(self._undecodable)
             try:
                 clients = 1 if layout.count is None else counts.parse(cells[1])
@@ -112,7 +116,10 @@ class Source:
                 continue
             if len(value) != len(cells[0]):
                 remarks.add(trimmed, "value", place)
-            yield value, clients
+            others = [cell.strip(spaces) for cell in cells[1 + (layout.count is not None) :]]
+            if layout.second_column:
+                value += f",{others.pop(0)}"
+            yield (value, *others) if others else value, clients
 
 
 @contextmanager

@@ -22,6 +22,8 @@ def read(file: TextFile, records: Records, layout: Layout) -> Reading:
     """A field that is null or missing is empty. One that no record has is an error."""
     columns = layout.columns
     found = False
+    # The optional columns that no record has had yet, and what to say if none ever does.
+    unseen: dict[Column, InputError | None] = {c: None for c in columns if c.optional}
     offered: dict[str, None] = {}
     unwrap = ""
     with closing(records):
@@ -40,21 +42,23 @@ def read(file: TextFile, records: Records, layout: Layout) -> Reading:
                     found = True
                     cells = [_cell(file, record, value, columns[0], layout)]
                     if cells[0]:
-                        cells += (_required(file, record, other, layout) for other in columns[1:])
+                        cells += (_other(file, record, c, layout, unseen) for c in columns[1:])
             except InputError as error:
                 raise InputError(f"{file.name}, {place}: {error}") from None
             yield place, cells
     if offered and not found:
-        flag, name = columns[0]
+        flag, name, _ = columns[0]
         choice = names.choice(offered, flag, file.undecodable)
         raise InputError(f"{file.name} has no field '{name}'{choice}{unwrap}")
+    if lacking := next(filter(None, unseen.values()), None):
+        raise InputError(f"{file.name}: {lacking}")
 
 
 def _plain_value(record: Any, layout: Layout) -> str:
     if isinstance(record, list):
         raise InputError("a JSON list, where an object or a string belongs")
-    if record is not None and (name := layout.column or layout.count) is not None:
-        raise InputError(f"not a JSON object, so it has no field '{name}'")
+    if record is not None and (named := layout.first_named):
+        raise InputError(f"not a JSON object, so it has no field '{named.name}'")
     return _text(record)
 
 
@@ -64,11 +68,23 @@ def _text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _required(file: TextFile, record: dict[str, Any], column: Column, layout: Layout) -> str:
-    if (value := _field(record, column.name)) is _ABSENT:
+def _other(
+    file: TextFile,
+    record: dict[str, Any],
+    column: Column,
+    layout: Layout,
+    unseen: dict[Column, InputError | None],
+) -> str:
+    if (value := _field(record, column.name)) is not _ABSENT:
+        unseen.pop(column, None)
+        return _cell(file, record, value, column, layout)
+    if not column.optional or unseen.get(column, True) is None:
         choice = names.choice(_usable(record), column.flag, file.undecodable)
-        raise InputError(f"there is no field '{column.name}'{choice}")
-    return _cell(file, record, value, column, layout)
+        lacking = InputError(f"there is no field '{column.name}'{choice}")
+        if not column.optional:
+            raise lacking
+        unseen[column] = lacking
+    return ""
 
 
 def _cell(
@@ -131,7 +147,7 @@ def _hint(file: TextFile, record: dict[str, Any], near: str, layout: Layout) -> 
     """The fields to choose from: those under `near`, if it has any."""
     paths = _usable(record)
     inner = [path for path in paths if names.fold(path).startswith(f"{names.fold(near)}.")]
-    flag = layout.flag + ("count" if near == layout.count else "column")
+    flag = next((c.flag for c in layout.other_columns if c.name == near), f"{layout.flag}column")
     if hint := names.choice((near and inner) or paths, flag, file.undecodable):
         hint += names.or_whole_lines(layout) if layout.format == "jsonl" else ""
     return hint + _unwrap(record)

@@ -41,7 +41,7 @@ class Header:
     def locate(self, file: TextFile, layout: Layout) -> list[int]:
         """The index of each of the layout's columns."""
         indexes = []
-        for flag, name in layout.columns:
+        for flag, name, _ in layout.columns:
             if layout.headless:
                 if name not in map(str, range(1, len(self.names) + 1)):
                     raise InputError(

@@ -51,8 +51,9 @@ class Output:
                 print_json(result.to_dict())
             elif self.csv:
                 print_csv(spreadsheet.lines(result))
-                for line in summary.account(result) + summary.warnings(result):
-                    note(line)
+                for say in (summary.account, summary.blanks, summary.warnings):
+                    for line in say(result):
+                        note(line)
             else:
                 print_lines(table.lines(result))
 

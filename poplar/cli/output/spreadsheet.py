@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from poplar.cli.output import outline
 from poplar.cli.text import visible
 
 if TYPE_CHECKING:
@@ -18,11 +19,18 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\n]|\A |\ \Z|\A\Z')
 
 
 def lines(result: "Result") -> Iterator[str]:
-    marked = any(hit.problem for hit in result.hits)
-    yield "value,count,problem" if marked else "value,count"
-    for hit in result.hits:
-        problem = f",{cell(hit.problem) if hit.problem else ''}" if marked else ""
-        yield f"{cell(hit.value)},{hit.count}{problem}"
+    """A part's line repeats the values above it, and leaves those of later fields empty."""
+    rows = [(row.above, row.hit) for row in outline.lines(result) if row.hit]
+    # Programs read two columns from a plain query, so it has no column of errors.
+    names = ("error", "median", "p95") if result.by or result.max_weight else ()
+    extra = [n for n in (*names, "problem") if any(getattr(h, n) is not None for _, h in rows)]
+    extra = ["remainder", *extra] if result.by else extra
+    yield ",".join(["value", *map(cell, result.by), "count", *extra])
+    for above, hit in rows:
+        values = [*map(cell, (*above, hit.value)), *[""] * (len(result.by) - len(above))]
+        known = vars(hit) | {"remainder": None if hit.parts is None else hit.remainder}
+        cells = ("" if known[name] is None else cell(str(known[name])) for name in extra)
+        yield ",".join([*values, str(hit.count), *cells])
 
 
 def cell(text: str) -> str:

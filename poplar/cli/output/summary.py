@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from poplar.cli.output import outline
 from poplar.cli.text import duration, plural
 
 if TYPE_CHECKING:
@@ -9,7 +10,7 @@ if TYPE_CHECKING:
 
 
 def share(count: int, result: "Result") -> str:
-    return f"{count / max(1, result.reports):.2%}"
+    return f"{count / max(1, outline.total(result)):.2%}"
 
 
 def account(result: "Result") -> list[str]:
@@ -31,6 +32,18 @@ def account(result: "Result") -> list[str]:
     ]
 
 
+def blanks(result: "Result") -> list[str]:
+    """Nothing is said of a count that noise alone could give."""
+    error = (result.guarantee or {}).get("blank_error", 0)
+    if (blank := result.blank or 0) <= error:
+        return []
+    were = "was" if blank == 1 else "were"
+    line = f"{'About ' if error else ''}{plural(blank, 'report')} {were} blank"
+    if (too_long := result.too_long or 0) > error:
+        line += f", {'about ' if error else ''}{too_long:,} of them for a string that was too long"
+    return [f"{line}."]
+
+
 def warnings(result: "Result") -> list[str]:
     return [f"Warning: {warning}" for warning in result.warnings]
 
@@ -42,14 +55,22 @@ def sentences(result: "Result") -> list[str]:
     else:
         strings = plural(len(result.hits), "string") if result.hits else "No string"
         found = f"{strings} reached the threshold of {result.threshold:,} in {reports}"
-    lines = [f"{found}; {result.rejected:,} rejected.", *account(result)]
+    lines = [f"{found}; {result.rejected:,} rejected.", *account(result), *blanks(result)]
+    if result.max_weight:
+        lines.append(
+            f"Each sum of {result.weight or 'weights'} is estimated from a sample, in steps of "
+            f"{result.max_weight:,}. It is within its error, but for a chance of one in a million."
+        )
     if noise := result.guarantee:
         lines.append(
             f"Differential privacy: epsilon {noise['epsilon']:g}, delta {noise['delta']:.3g}, "
             f"{str(noise['noise']).capitalize()} noise."
         )
-        lines.append(f"Each count is within {noise['error']:,} of the truth.")
-        if "band" in noise:
+        if any(hit.error is not None for hit in result.hits):
+            lines += [] if result.max_weight else ["Each count is within its error of the truth."]
+        else:
+            lines.append(f"Each count is within {noise['error']:,} of the truth.")
+        if "band" in noise and not result.max_weight:
             low, high = noise["band"]
             lines.append(
                 f"Every string with {high:,} clients or more is found, and none with under {low:,}."

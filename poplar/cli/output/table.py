@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from poplar.cli.output import summary
+from poplar.cli.output import outline, summary
 from poplar.cli.text import literal, shorten, visible
 
 if TYPE_CHECKING:
@@ -25,26 +25,47 @@ def lines(result: "Result") -> Iterator[str]:
     terminal = sys.stdout.isatty()
     columns = shutil.get_terminal_size().columns if terminal else 100
     shortened = False
-    if result.hits:
-        values = [literal(hit.value) for hit in result.hits]
-        digits = max(len("count"), *(len(f"{hit.count:,}") for hit in result.hits))
-        room = columns - digits - len("  100.00%    ")
+    if rows := outline.lines(result):
+        title = "sum" if result.max_weight else "count"
+        figures = [(title, "error"), *((f"{row.count:,}", _error(row)) for row in rows)]
+        digits, spread = (max(map(len, column)) for column in zip(*figures, strict=True))
+        erring = any(error for _, error in figures[1:])
+        heading, *counts = (
+            count.rjust(digits) + (error.rjust(spread + 2) if erring else "")
+            for count, error in figures
+        )
+        values = list(map(_value, rows))
+        room = columns - len(heading) - len("  100.00%    ")
         longest = max(cell_len(value[:columns]) for value in values)
         width = min(_WIDEST_BAR, max(_NARROWEST_BAR, room - longest))
-        greatest = max(1, *(hit.count for hit in result.hits))
-        yield f"{'count':>{digits}}  {'share':>7}  {'':{width}}  value"
-        for hit, whole in zip(result.hits, values, strict=True):
+        greatest = max(1, *(row.count for row in rows))
+        yield f"{heading}  {'share':>7}  {'':{width}}  value"
+        for row, count, whole in zip(rows, counts, values, strict=True):
             value = fit(whole, max(20, room - width)) if terminal else whole
             shortened |= value != whole
+            problem = row.hit and row.hit.problem
             yield (
-                f"{hit.count:>{digits},}  {summary.share(hit.count, result):>7}  "
-                f"{_bar(hit.count / greatest, width)}  {value}"
-                + (f"  (!) {visible(hit.problem)}" if hit.problem else "")
+                f"{count}  {row.share:>7}  {_bar(row.count / greatest, width)}  {value}"
+                + (f"  ({visible(row.estimates)})" if row.estimates else "")
+                + (f"  (!) {visible(problem)}" if problem else "")
             )
         yield ""
     yield from map(visible, summary.sentences(result) + summary.warnings(result))
     if shortened:
         yield "Values are shortened to fit; --json and --csv have them whole."
+
+
+def _error(row: outline.Line) -> str:
+    return "" if row.hit is None or row.hit.error is None else f"{row.hit.error:,}"
+
+
+def _value(row: outline.Line) -> str:
+    """No string can pass for a part, since `literal` quotes one that starts with a space."""
+    value = "" if row.hit is None else literal(row.hit.value)
+    if row.field is None:
+        return value
+    field = visible(row.field)
+    return "  " * len(row.above) + (f"{field}: {value}" if row.hit else f"other {field}")
 
 
 def _bar(fraction: float, width: int) -> str:

@@ -1,0 +1,74 @@
+"""A result's rows and their parts as one list, in the order in which people read them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from poplar.queries.result import Result
+    from poplar.queries.steps import Hit
+
+
+@dataclass(frozen=True)
+class Line:
+    """A row, or without a `hit` the remainder of a row, under the values in `above`.
+
+    `field` is what it is a value of, and `whole` the count of which it is a share.
+    """
+
+    hit: "Hit | None"
+    count: int
+    above: tuple[str, ...]
+    field: str | None
+    whole: int
+    estimates: str = ""
+
+    @property
+    def share(self) -> str:
+        return f"{self.count / max(1, self.whole):.2%}"
+
+
+def lines(result: "Result") -> list[Line]:
+    return list(_lines(result.hits, (), [None, *result.by], total(result)))
+
+
+def total(result: "Result") -> int:
+    """What the strings are a share of: the reports that are not blank, or their weight."""
+    blank = result.blank or 0
+    # A count that noise alone could give is no reason to move every share.
+    blank = blank if blank > (result.guarantee or {}).get("blank_error", 0) else 0
+    return (result.reports - blank) * (result.max_weight or 1)
+
+
+def _lines(
+    hits: "Sequence[Hit]", above: tuple[str, ...], fields: list[str | None], whole: int
+) -> Iterator[Line]:
+    for hit in hits:
+        yield Line(hit, hit.count, above, fields[0], whole, _estimates(hit))
+        if hit.parts is not None:
+            path = (*above, hit.value)
+            yield from _lines(hit.parts, path, fields[1:], hit.count)
+            if hit.remainder:
+                yield Line(None, hit.remainder, path, fields[1], hit.count)
+
+
+def _estimates(hit: "Hit") -> str:
+    if hit.median is None or hit.p95 is None or not hit.parts:
+        return ""
+    first, last = hit.parts[0].value, hit.parts[-1].value
+
+    def about(number: float) -> str:
+        """In the first and the last bucket, all that is known is the bucket."""
+        for bucket in (first, last):
+            if _is(bucket.lstrip("<>="), number):
+                return bucket
+        return f"{float(f'{number:.3g}'):,.12g}"
+
+    return f"median {about(hit.median)}, 95th percentile {about(hit.p95)}"
+
+
+def _is(text: str, number: float) -> bool:
+    try:
+        return float(text) == number
+    except ValueError:
+        return False
