@@ -167,6 +167,8 @@ class CollectorConfig:
 
 
 def _parameter(value: object) -> str:
+    if isinstance(value, bool):
+        return "true" if value else "false"
     if isinstance(value, float):
         return struct.pack(">d", value).hex()
     return "\t".join(value) if isinstance(value, list) else str(value)
