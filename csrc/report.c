@@ -55,6 +55,16 @@ INLINE void pack_tile(const poplar_scheme *scheme, uint32_t level, size_t pair, 
     size_t input_size = poplar_input_share_size(scheme);
     size_t pair_at = INNER_PAIR * min_size(level, inner_levels(scheme));
     size_t seed_at = seed_correction_at(scheme, level), value_at = values_at(scheme) + pair_at;
+    /* The hardware cannot follow so many streams, so ask for what the next tile will touch. A cache
+     * line of a share serves four levels, and each of them asks for a quarter of the reports. */
+    if (start + 2 * TILE <= n) {
+        prefetch(row + 8 * words * (start + TILE), 8 * words * TILE);
+        for (size_t i = start + TILE + level % 4; i < start + 2 * TILE; i += 4) {
+            prefetch(public_shares + i * public_size + seed_at, 1);
+            prefetch(public_shares + i * public_size + value_at, 1);
+            prefetch(input_shares + i * input_size + CORRELATIONS_AT + pair_at, 1);
+        }
+    }
     for (size_t i = start, end = min_size(start + TILE, capacity); i < end; i++) {
         size_t report = min_size(i, n - 1); /* Spare lanes repeat the last report. */
         size_t in_group = i & (lanes - 1);
