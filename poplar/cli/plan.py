@@ -1,135 +1,142 @@
-"""`poplar plan`: what a collection will cost, and how exact it will be."""
+"""`poplar plan`: how rare a string a collection will find, and what it will cost."""
 
-import math
-from collections.abc import Iterator
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from poplar.cli import options
 from poplar.cli.input.flags import candidates_options
 from poplar.cli.output.forms import print_json, print_lines
+from poplar.cli.output.plan import lines
 from poplar.cli.query_flags import bits_option, clients_option, query_options, threshold_option
 from poplar.cli.settings import CandidateFile, QuerySettings
-from poplar.cli.text import duration, plural, size
+from poplar.errors import InputError
 
 if TYPE_CHECKING:
-    from poplar.local.plan import Cost, NoisePlan, Plan
+    from poplar.queries.query import Query
+    from poplar.task.task import Task
 
 # The guarantee in the paper's example (appendix E.3).
 _PAPER_EPSILON, _PAPER_DELTA = 1.22, 2.0**-40
+# The parameters that a task's file does not settle.
+_BESIDE_A_FILE = ("file", "clients", "mean_bytes", "as_json", "candidates_")
 
 
-@click.command(short_help="Work out noise, traffic, memory and time before collecting.")
+@click.command(short_help="Work out how rare a string can be found, and at what cost.")
+@click.argument("file", type=options.PATH, required=False)
 @clients_option(most=10**12)
 @threshold_option()
 @candidates_options(required=False)
 @bits_option()
 @query_options
+@click.option(
+    "--mean-bytes",
+    type=options.whole(1),
+    metavar="N",
+    help="The strings' average size. Shorter ones take less work.  [default: half the longest]",
+)
+@click.option(
+    "--every",
+    type=options.duration,
+    metavar="TIME",
+    help="The length of a window, such as 1d. Adds the guarantee for a month and a year.",
+)
+@click.option(
+    "--per-client",
+    type=options.whole(1, 10_000),
+    metavar="K",
+    default=1,
+    help="The reports that each client sends in a window.  [default: 1]",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the plan as JSON.")
 def plan(
+    file: Path | None,
     clients: int,
     threshold: str | None,
     candidates: CandidateFile,
     bits: int | None,
     settings: QuerySettings,
+    mean_bytes: int | None,
+    every: int | None,
+    per_client: int,
     as_json: bool,
 ) -> None:
-    """Tell what a collection from N clients will cost, and how exact it will be.
+    """Tell how many holders a string needs among N clients, and what a collection will cost.
 
-    Give --threshold for heavy hitters, or --candidates for a histogram. Strings have 256 bits,
-    unless --bits or --max-bytes says otherwise. --noise by itself takes the guarantee of the
-    paper's example: epsilon 1.22 and delta 2^-40.
+    Give a task's FILE, or the flags that task create takes. The threshold is auto unless you give
+    one, or --candidates for a histogram. Strings have 256 bits, unless --bits or --max-bytes says
+    otherwise. Where auto or --noise needs a guarantee and none is given, it is that of the paper's
+    example: epsilon 1.22 and delta 2^-40.
     """
     from poplar.local import plan as planning
+    from poplar.task.windows import PERIODS, Windows
 
-    if (threshold is None) == (candidates.path is None):
+    if file is None:
+        query = _of_flags(threshold, candidates, bits, replace(settings, per_client=per_client))
+        windows = None if every is None else Windows(every, grace=0)
+    else:
+        task = _load(file)
+        query, windows, per_client = (
+            _with_set(task.query, candidates),
+            task.windows,
+            task.per_client,
+        )
+    times = {"window": windows.every, **PERIODS} if windows else {}
+    periods = {name: windows.within(seconds) for name, seconds in times.items() if windows}
+    figures = planning.plan(
+        query, clients, per_client=per_client, mean_bytes=mean_bytes, periods=periods
+    )
+    if as_json:
+        print_json(asdict(figures))
+    else:
+        print_lines(lines(figures))
+
+
+def _of_flags(
+    threshold: str | None, candidates: CandidateFile, bits: int | None, settings: QuerySettings
+) -> "Query":
+    if threshold is not None and candidates.path is not None:
         raise click.UsageError("give one of --threshold and --candidates")
     if bits and (settings.max_bytes or settings.long_strings or candidates.path):
         raise click.UsageError("with --max-bytes, --long-strings or --candidates, leave out --bits")
-    if settings.noise and settings.epsilon is None and settings.delta is None:
+    if threshold is None and candidates.path is None:
+        if settings.compatible or settings.noise == "laplace":
+            raise click.UsageError("with --compatible or --noise laplace, give a --threshold")
+        threshold = "auto"
+    noisy = settings.noise or threshold == "auto"
+    if noisy and settings.epsilon is None and settings.delta is None:
         settings = replace(settings, epsilon=_PAPER_EPSILON, delta=_PAPER_DELTA)
-    query = settings.query(
+    return settings.query(
         threshold=threshold,
         candidates=candidates.read(settings) if candidates.path else None,
         raw_bits=bits,
     )
-    figures = planning.plan(query, clients)
-    if as_json:
-        print_json(asdict(figures))
-    else:
-        print_lines(_describe(figures))
 
 
-def _row(label: str, text: str) -> str:
-    return f"  {label:<16}{text}"
+def _load(file: Path) -> "Task":
+    from poplar.task.files import load_any
+    from poplar.task.task import Task
+
+    context = click.get_current_context()
+    for param in context.command.params:
+        name = param.name or ""
+        given = context.get_parameter_source(name) is not click.core.ParameterSource.DEFAULT
+        if given and not name.startswith(_BESIDE_A_FILE):
+            raise click.UsageError(f"the task's file has the settings: leave out {param.opts[0]}")
+    loaded = load_any(file)
+    return loaded if isinstance(loaded, Task) else loaded.task
 
 
-def _chance(probability: float) -> str:
-    power = math.log2(probability)
-    return f"2^{power:.0f}" if power.is_integer() else f"{probability:g}"
-
-
-def _describe(figures: "Plan") -> Iterator[str]:
-    cost = figures.cost
-    kind = f"threshold {figures.threshold:,}" if figures.threshold else "subset histogram"
-    yield f"{plural(figures.clients, 'client')}, {plural(figures.bits, 'bit')}, {kind}"
-    yield ""
-    if cost.noise:
-        yield from _accuracy(cost.noise)
-    else:
-        yield "Counts are exact. For differential privacy, add --epsilon and --delta."
-    yield ""
-    yield "Network"
-    yield _row("report", f"{size(figures.report_size)} from each client, before encryption")
-    yield _row("forwarding", f"{size(figures.forwarded)} from leader to helper, as reports arrive")
-    yield _row("collecting", f"{size(cost.traffic)} in {plural(cost.round_trips, 'round trip')}")
-    yield ""
-    yield "Each aggregator"
-    yield _row("memory", _range(size(cost.memory), size(cost.most_memory)))
-    yield _row("disk", f"{size(figures.stored)} stored, and {size(figures.disk)} while collecting")
-    yield _row("time", _range(duration(cost.seconds), duration(cost.most_seconds)))
-    yield ""
-    yield "Times are estimates for one core of this machine, without the network."
-    if figures.threshold:
-        yield "Typical figures take strings to be as skewed as in 'poplar demo'."
-    if len(figures.strides) > 1:
-        yield ""
-        yield from _strides(figures.strides)
-
-
-def _range(typical: str, most: str) -> str:
-    return typical if typical == most else f"typically {typical}, at most {most}"
-
-
-def _accuracy(noise: "NoisePlan") -> Iterator[str]:
-    yield "Differential privacy"
-    yield _row("guarantee", f"epsilon {noise.epsilon:g}, delta {_chance(noise.delta)}")
-    each = f", each with epsilon {noise.query_epsilon:g}" if noise.query_epsilon else ""
-    yield _row("queries", f"{noise.queries:,}{each}")
-    yield _row("noise", f"{noise.kind}, standard deviation {noise.deviation:,.1f} per aggregator")
-    yield _row("error", f"within {noise.error:,}, but for a chance of {_chance(noise.failure)}")
-    if noise.band:
-        low, high = noise.band
-        yield _row("uncertain band", f"{low:,} to {high:,}: found above it, and not below it")
-    if noise.fewest_clients:
-        yield _row("fewest clients", f"{noise.fewest_clients:,} for the batch to be accepted")
-    if noise.accurate_clients:
-        accuracy = f"an error under {noise.accuracy:.0%} of the threshold"
-        yield _row("", f"{noise.accurate_clients:,} for {accuracy}")
-    if noise.refusal:
-        yield ""
-        yield f"This batch would be refused: {noise.refusal}."
-
-
-def _strides(costs: tuple["Cost", ...]) -> Iterator[str]:
-    rows = [["--stride", "round trips", "traffic", "time", "counts revealed"]]
-    if costs[0].noise:
-        rows[0].append("error")
-    for cost in costs:
-        row = [f"{cost.stride}", f"{cost.round_trips:,}", size(cost.traffic)]
-        row += [duration(cost.seconds), f"{cost.prefixes:,}"]
-        rows.append([*row, f"{cost.noise.error:,}"] if cost.noise else row)
-    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield "".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+def _with_set(query: "Query", candidates: CandidateFile) -> "Query":
+    """A histogram's cost depends on its candidates, which only the aggregators' files have."""
+    lacking = query.threshold is None and query.candidates is None
+    if candidates.path is None:
+        if lacking:
+            raise InputError("this file lacks the histogram's strings: add --candidates FILE")
+        return query
+    if not lacking:
+        raise click.UsageError("the task's file has the settings: leave out --candidates")
+    settings = QuerySettings(query.encoding, query.max_bytes)
+    return replace(query, candidates=tuple(candidates.read(settings)))

@@ -12,6 +12,8 @@ import numpy as np
 from poplar.crypto.aggparam import width
 from poplar.crypto.scheme import NONCE_SIZE, Kind, Scheme, random_rows
 from poplar.engine.batch import LocalBatch
+from poplar.privacy import noise
+from poplar.privacy.calibration import Privacy
 from poplar.queries.cost import Trial
 from poplar.queries.query import Query
 
@@ -58,6 +60,15 @@ def opening_speed() -> float:
         start = time.process_time()
         leader.open([bytes([leaf]) for leaf in range(4)])
         return (time.process_time() - start) / (4 * reports * scheme.payload_size)
+
+
+@cache
+def noise_speed(kind: str) -> float:
+    """The seconds for one value of this kind of noise."""
+    draw, values = noise.measurement(Privacy(1, 1e-9, kind).calibrate(64)), 512
+    start = time.process_time()
+    draw([0] * values)
+    return (time.process_time() - start) / values
 
 
 @cache

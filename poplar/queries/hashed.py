@@ -21,6 +21,7 @@ UNLABELLED = "no dictionary has named this hash"
 @dataclass(frozen=True, kw_only=True)
 class Hashed(LongStrings):
     long_strings = "hash"
+    needs_dictionary = True
     most_bytes: ClassVar[int] = MAX_BYTES
     takes = ("pruning", "hash_bits", "by")
     # A hash has few levels, so it can afford wider ones than a string can.

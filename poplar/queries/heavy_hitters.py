@@ -5,6 +5,8 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
+from itertools import pairwise
+from math import ceil
 from statistics import NormalDist
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -44,6 +46,8 @@ _DISTINCT_BITS = 64
 # Those of a report in the payload scheme.
 _PAYLOAD_BITS = 384
 _TRIAL_LEVELS = 5
+# Enough to hide the work that is done once for each candidate.
+_TRIAL_REPORTS = 2048
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +82,7 @@ class HeavyHitters(Query):
         if self.max_bytes > self.most_bytes:
             raise InputError(
                 f"max_bytes is {self.max_bytes:,}, and strings over {self.most_bytes:,} bytes need "
-                "the payload scheme, which has no differential privacy"
+                "the hash scheme, or the payload scheme, which has no differential privacy"
             )
         if self.padding is not None:
             check_choice("padding", self.padding, ("skip",))
@@ -371,6 +375,19 @@ class HeavyHitters(Query):
 
         That is for a string of the full size that shares no prefix. Any other needs fewer.
         """
+        needed = self._votes_needed(reports, recall)
+        if not self.max_weight:
+            return needed
+        # These are then the votes that a string expects, which is also the most that their variance
+        # can be. The coins' margin and the noise's add up in squares.
+        even, deviations = self._votes_needed(reports, 0.5), NormalDist().inv_cdf(recall)
+
+        def enough(votes: int) -> bool:
+            return (votes - even) ** 2 >= (needed - even) ** 2 + deviations**2 * votes
+
+        return bisect_left(range(2 * needed + 100), True, lo=needed, key=enough)
+
+    def _votes_needed(self, reports: int, recall: float) -> int:
         pruning, mechanism = self.make_pruning(reports), self.mechanism(reports)
         if mechanism is None:
             return pruning.threshold
@@ -411,7 +428,7 @@ class HeavyHitters(Query):
         walked = len(found.leaves) * self.searched_bits if self.terminated else 0
         return self.complete_forecast(replace(counted, walked=walked), found.counts)
 
-    def forecast_random(self, holders: Counts) -> Forecast:
+    def forecast_random(self, holders: Counts, mean_bytes: int | None = None) -> Forecast:
         reports = int(holders.sum())
         bits = min(self.searched_bits, _DISTINCT_BITS // self.stride * self.stride)
         rows = np.random.default_rng(0).integers(256, size=(len(holders), 8), dtype=np.uint8)
@@ -419,15 +436,37 @@ class HeavyHitters(Query):
         # Only the gentle search follows false prefixes as a matter of course.
         noise = self.gentle.mechanism if self.gentle else None
         _, top = simulate(search, PlainCounts(rows, holders), noise)
-        last = top.widths[-1] if top.levels[-1] == bits - 1 else 1 << self.stride
-        widths = top.widths + (last,) * (len(self.descent) - len(top.widths))
+        kept = max(1, top.widths[-1] >> self.stride) if top.levels[-1] == bits - 1 else 1
+        deeper = pairwise(self.descent[len(top.widths) - 1 :])
+        widths = top.widths + tuple(kept << length - above for above, length in deeper)
         heavy = holders[holders >= self.cutoff(reports)]
         heavy = heavy if len(heavy) else holders[:1]
         # As if each heavy string had one heavy value in each field.
         widths += tuple(len(heavy) * stage.fanout for stage in self.stages for _ in stage.lengths)
         widths = (1, *widths) if self.blanks else widths
         counted = Forecast(self.levels[: len(widths)], widths, top.parents)
+        if self.terminated and mean_bytes is not None:
+            counted = self._skipping(counted, self.terminated, mean_bytes, len(heavy))
         return self.complete_forecast(counted, heavy)
+
+    def _skipping(self, full: Forecast, encoding: Terminated, mean: int, heavy: int) -> Forecast:
+        """The same if the heavy strings' sizes are spread evenly, and as widely as they can be."""
+        spread = min(mean, self.max_bytes - mean)
+        places = (np.arange(heavy) + 0.5) / heavy
+        ends = 8 * (np.rint(mean + spread * (2 * places - 1)) + 1)
+        # The gentle search leaves out the candidates whose symbols no string has.
+        symbols = prefixes.extend(prefixes.root(), 0, size := encoding.SYMBOL_BITS)
+        valid = encoding.possible(symbols, 0, size, self.searched_bits).mean() if self.gentle else 1
+        widths = dict(zip(full.levels, full.widths, strict=True))
+        going = heavy
+        for above, length in pairwise(self.descent):
+            going = int(np.count_nonzero(ends > above))
+            share = going / heavy * valid ** ((length - above) / size)
+            widths[length - 1] = ceil(widths[length - 1] * share)
+        widths[self.searched_bits - 1] += heavy - going
+        counted = {level: width for level, width in widths.items() if width}
+        walked = (heavy - going) * self.searched_bits
+        return Forecast(tuple(counted), tuple(counted.values()), full.parents, walked)
 
     def complete_forecast(self, searched: Forecast, heavy: Counts) -> Forecast:
         """Add the steps that follow the search, given the counts of what it found."""
@@ -445,7 +484,7 @@ class HeavyHitters(Query):
             candidates = prefixes.extend(kept, length, length + self.stride)
             kept, length = candidates[:: 1 << self.stride], length + self.stride
             params.append(AggParam(length - 1, candidates))
-        reports = 256 if wide else max(256, 8192 >> self.stride)
+        reports = _TRIAL_REPORTS if wide else max(_TRIAL_REPORTS, 8192 >> self.stride)
         return Trial(Scheme(Kind.POPLAR1, length), reports, tuple(params))
 
     def rough_cost(self, tally: Tally) -> float:

@@ -134,7 +134,7 @@ class Histogram(Query):
     def forecast(self, tally: Tally, give_up_at: int | None = None) -> Forecast:
         return self.forecast_most(tally.total())
 
-    def forecast_random(self, holders: Counts) -> Forecast:
+    def forecast_random(self, holders: Counts, mean_bytes: int | None = None) -> Forecast:
         return self.forecast_most(int(holders.sum()))
 
     def forecast_most(self, reports: int) -> Forecast:

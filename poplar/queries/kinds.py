@@ -79,6 +79,13 @@ def possible_kinds(*, long_strings: str | None = None, **settings: Any) -> list[
     return [kind]
 
 
+def rivals(query: Query) -> list[type[Query]]:
+    """The kinds that a new task could choose among, to search for this query's strings."""
+    if query.threshold is None or query.raw_bits:
+        return []
+    return [HeavyHitters, Hashed, Coded, *([] if query.privacy else [Payload])]
+
+
 def read_query(table: Mapping[str, Any]) -> Query:
     """The inverse of `Query.to_dict`."""
     stored = _validation.convert(

@@ -46,7 +46,7 @@ class Payload(LongStrings):
         if self.privacy:
             raise InputError(
                 "the payload scheme opens single reports, so it cannot give differential privacy: "
-                "use the coded scheme"
+                "use the coded scheme, or the hash scheme"
             )
         super().__post_init__()
 

@@ -3,6 +3,7 @@
 Each kind is a subclass in a module of its own, and `kinds.py` chooses among them.
 """
 
+import dataclasses
 import hashlib
 import json
 from abc import ABC, abstractmethod
@@ -33,6 +34,8 @@ USUAL_BATCH = 1_000_000
 _NEWER_SETTINGS = ("padding", "pruning", "hash_bits", "by")
 # Newer too, and of use to every kind.
 _BLANK_SETTINGS = ("blanks", "weight", "max_weight")
+# What a new task is given, where the other settings say what its user asked for.
+_CHOSEN = ("stride", "padding", "pruning", "hash_bits", "blanks")
 _STORED = ("epsilon", "delta", "noise")  # of the privacy settings
 
 
@@ -50,6 +53,8 @@ class Query(ABC):
     kind: ClassVar[str]
     long_strings: ClassVar[str | None] = None
     most_bytes: ClassVar[int] = MAX_BYTES
+    # Whether a result has only hashes, until strings that the analyst knows name them.
+    needs_dictionary: ClassVar[bool] = False
     # Those of `_NEWER_SETTINGS` that the kind has a use for.
     takes: ClassVar[tuple[str, ...]] = ()
     # For users: its name, what the counted prefixes are, and how to make a level narrower.
@@ -103,6 +108,11 @@ class Query(ABC):
         If no stride is given, one may be chosen that suits so many `reports`.
         """
         return cls(**settings)
+
+    def asked(self) -> dict[str, Any]:
+        """The settings from which `new` would make a query like this one, of any kind."""
+        names = (each.name for each in dataclasses.fields(self))
+        return {name: getattr(self, name) for name in names if name not in _CHOSEN}
 
     # Reports.
 
@@ -244,6 +254,10 @@ class Query(ABC):
         """
         return None
 
+    def holders_needed(self, reports: int, recall: float = 0.9) -> int | None:
+        """An estimate of the votes with which a string is found so often, if there is a search."""
+        return None
+
     # Cost.
 
     @abstractmethod
@@ -251,8 +265,8 @@ class Query(ABC):
         """The search's steps on these strings, until it follows over `give_up_at` prefixes."""
 
     @abstractmethod
-    def forecast_random(self, holders: Counts) -> Forecast:
-        """The same for random strings of the full size, with so many clients for each."""
+    def forecast_random(self, holders: Counts, mean_bytes: int | None = None) -> Forecast:
+        """The same for random strings, by default of the full size, with so many holders."""
 
     @abstractmethod
     def forecast_most(self, reports: int) -> Forecast:

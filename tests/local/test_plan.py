@@ -1,16 +1,21 @@
 import json
 import random
+from collections import Counter
 from dataclasses import asdict, replace
 
+import numpy as np
 import pytest
 
 from poplar.errors import InputError
+from poplar.local.costs import cost as cost_of
 from poplar.local.plan import plan
 from poplar.local.timing import Speed
 from poplar.local.workload import expected_holders
 from poplar.privacy.calibration import Privacy
 from poplar.protocol.terms import Terms
-from poplar.queries.kinds import make_query
+from poplar.queries.kinds import make_query, new_query
+from poplar.queries.threshold import Threshold
+from poplar.queries.votes import Blank
 from tests.protocol.parties import HISTOGRAM, Pair
 from tests.queries.runs import over, shard
 
@@ -86,6 +91,31 @@ def test_the_plan_foretells_a_real_collection(query):
     assert figures.cost.traffic == pytest.approx(sum(map(len, pair.transcript)), rel=0.03)
     assert figures.cost.evaluations == pytest.approx(outcome.evaluations, rel=0.25)
     assert figures.cost.widest >= max(level.candidates for level in outcome.levels)
+
+
+@pytest.mark.parametrize("settings", [{}, {"long_strings": "hash"}], ids=str)
+def test_the_plan_foretells_a_new_tasks_blanks_and_skipped_padding(settings):
+    query = new_query(threshold=Threshold.parse("1%"), max_bytes=63, stride=2, **settings)
+    source, holders = random.Random(0), expected_holders(500)
+    sizes = [source.randint(1, 7) for _ in holders]
+    strings = [source.randbytes(4).hex()[:size] for size in sizes]
+    votes = [string for string, n in zip(strings, holders, strict=True) for _ in range(n)]
+    with Pair(query, shard(query, *query.measure(votes)), terms=Terms(2)) as pair:
+        pair.finish()
+        outcome = pair["leader"].outcome
+    cost = cost_of(query, 500, mean_bytes=4)
+    assert cost.round_trips == pytest.approx(len(pair.transcript) // 2, rel=0.15)
+    assert cost.traffic == pytest.approx(sum(map(len, pair.transcript)), rel=0.15)
+    assert cost.evaluations == pytest.approx(outcome.evaluations, rel=0.35)
+
+
+@pytest.mark.parametrize("privacy", [None, Privacy(4, 1e-9)])
+def test_the_weight_that_a_string_needs_allows_for_the_coins(privacy):
+    query = new_query(threshold=Threshold.parse(6000), max_weight=60, max_bytes=3, privacy=privacy)
+    votes = np.random.default_rng(0).poisson(cost_of(query, 10**5).holders, 600).tolist()
+    tally = Counter({f"{n:03}": count for n, count in enumerate(votes)})
+    tally[Blank.NOTHING] = 10**5 - tally.total()
+    assert len(query.simulate(tally)[0]) / len(votes) == pytest.approx(0.92, abs=0.04)
 
 
 @pytest.mark.parametrize("clients", [1, 10**12])
