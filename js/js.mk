@@ -1,8 +1,8 @@
 # The JavaScript client. These targets also need Node 20.19 or later, and test-js needs Chromium.
 .PHONY: js test-js
 
-NPM := PATH="$(abspath $(BIN)):$$PATH" npm --prefix js --silent
-JS_SOURCES := $(shell find js/src js/scripts js/wasm -type f) js/tsconfig.json
+NPM := npm --prefix js --silent
+JS_SOURCES := $(shell find js/src js/scripts -type f) js/tsconfig.json
 
 js: js/lib/poplar.min.js
 	rm -rf js/dist && mkdir js/dist
@@ -17,7 +17,7 @@ js/lib/poplar.min.js: js/node_modules/.package-lock.json js/build/core.wasm $(JS
 	$(NPM) run build
 
 js/node_modules/.package-lock.json: js/package.json js/package-lock.json
-	$(NPM) ci
+	npm --prefix js ci --no-audit --no-fund
 
 js/build/core.wasm: $(CORE) $(wildcard js/wasm/*) | $(VENV)/.zig
 	PYTHON=$(BIN)/python js/wasm/build.sh

@@ -189,7 +189,7 @@ function sleep(seconds: number, signal?: AbortSignal): Promise<void> {
       signal?.removeEventListener("abort", wake);
       resolve();
     };
-    const timer = setTimeout(wake, 1000 * seconds);
+    const timer = setTimeout(wake, Math.min(1000 * seconds, 2 ** 31 - 1));
     signal?.addEventListener("abort", wake);
   });
 }
