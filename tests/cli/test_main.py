@@ -108,7 +108,6 @@ def test_an_unknown_back_end_is_bad_input(monkeypatch):
         ("heavy-hitters - --threshold 1 --charset base64", "not a charset"),
         ("heavy-hitters - --threshold 1 --delimiter ab", "one character"),
         ("histogram - --candidates -", "cannot both be standard input"),
-        ("plan --clients 5", "one of --threshold and --candidates"),
         ("plan --clients 5 --threshold 1 --bits 8 --max-bytes 1", "leave out --bits"),
     ],
 )

@@ -145,5 +145,5 @@ def test_a_plan_has_the_reports_and_the_threshold_of_the_task(tmp_path, flags):
     query = load_task(tmp_path / "t/task.toml").query
     threshold = query.cutoff(2000) * (query.max_weight or 1)
     text = poplar("plan", "--clients", 2000, *flags).stdout
-    assert text.startswith(f"2,000 clients, {query.scheme.bits} bits, threshold {threshold:,}\n")
+    assert text.startswith(f"2,000 clients, {query.scheme.bits:,} bits, threshold {threshold:,}\n")
     assert "A string needs" in text and "Recommended" in text
