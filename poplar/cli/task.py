@@ -1,5 +1,6 @@
 """`poplar task`: sets up a task for two servers."""
 
+import json
 import re
 from dataclasses import replace
 from fractions import Fraction
@@ -26,7 +27,7 @@ def _share(text: str) -> Fraction:
 
 @click.group()
 def task() -> None:
-    """Set up a task for two servers."""
+    """Set up a task for two servers, or read one."""
 
 
 @task.command()
@@ -170,3 +171,24 @@ def create(
         click.echo(fact)
     for warning in task_review.warnings(made, smallest):
         note(f"warning: {warning}")
+
+
+@task.command()
+@click.argument("file", type=options.PATH)
+@click.option("--json", "as_json", is_flag=True, help="Print what a DAP client needs, as JSON.")
+def show(file: Path, as_json: bool) -> None:
+    """Say what a task collects, what each side learns, and its guarantee.
+
+    FILE is any of a task's four files. No secret is printed.
+    """
+    from poplar.cli import task_show
+    from poplar.task.files import load_any
+    from poplar.task.task import AggregatorConfig, Task
+
+    party = load_any(file)
+    shown = party if isinstance(party, Task) else party.task
+    if as_json:
+        click.echo(json.dumps(task_show.document(shown), indent=2))
+    else:
+        retired = isinstance(party, AggregatorConfig) and party.retired
+        click.echo("\n".join(task_show.lines(shown, retired)))

@@ -4,8 +4,10 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from fractions import Fraction
 
+from poplar.cli.task_show import guarantees
 from poplar.cli.text import plural, size
 from poplar.errors import InputError
+from poplar.queries import description
 from poplar.queries.query import Query
 from poplar.queries.result import LOW_THRESHOLD
 from poplar.queries.sizes import largest_batch, refusal, smallest_batch
@@ -55,15 +57,13 @@ def facts(task: Task, smallest: int) -> Iterator[str]:
         line += f" The largest has {largest:,}; further reports wait for the next."
     yield line
     if query.privacy is None:
-        counts = (
-            "each candidate's exact count"
-            if cutoff is None
-            else "the exact count of every prefix that extends a heavy one, even a count of 1"
-        )
         yield (
-            f"Without noise the aggregators learn {counts}, and one that lies can learn a "
-            "client's string; --epsilon and --delta bound that."
+            f"Without noise the aggregators learn {description.leak(query)}. One that lies can "
+            "learn a client's string; --epsilon and --delta bound that."
         )
+    elif task.windows:
+        spans = (f"{each.epsilon:,g} for a {name}" for name, each in guarantees(task).items())
+        yield f"A person's epsilon is {', '.join(spans)}."
 
 
 def warnings(task: Task, smallest: int) -> Iterator[str]:
@@ -91,19 +91,19 @@ def _about_privacy(task: Task, smallest: int) -> Iterator[str]:
                 f"a batch of {plural(smallest, 'report')} hides next to nothing about each client: "
                 "use --min-batch 100"
             )
-    elif cutoff < LOW_THRESHOLD:
+    elif (people := -(-cutoff // task.per_client)) < LOW_THRESHOLD:
         yield (
             f"in a batch of {plural(smallest, 'report')} the threshold is {cutoff}, so a string "
-            f"held by {plural(cutoff, 'client')} is revealed: create the task again with "
-            f"{_higher_threshold(query)}"
+            f"held by {plural(people, 'client')} is revealed: create the task again with "
+            f"{_higher_threshold(query, LOW_THRESHOLD * task.per_client)}"
         )
 
 
-def _higher_threshold(query: Query) -> str:
-    """The flags, either of which lifts the lowest threshold to LOW_THRESHOLD."""
+def _higher_threshold(query: Query, least: int) -> str:
+    """The flags, either of which lifts the lowest threshold to `least` reports."""
     sizes = range(_MOST_CLIENTS)
-    needed = bisect_left(sizes, LOW_THRESHOLD, key=lambda n: query.cutoff(n) or 0)
-    fixed = f"--threshold {LOW_THRESHOLD}"
+    needed = bisect_left(sizes, least, key=lambda n: query.cutoff(n) or 0)
+    fixed = f"--threshold {least * (query.max_weight or 1)}"
     works = needed in sizes and not refusal(query, needed, needed)
     return f"--min-batch {needed} or {fixed}" if works else fixed
 
@@ -114,9 +114,9 @@ def _about_batches(task: Task, smallest: int) -> Iterator[str]:
         query.check_batch(max(task.min_batch, query.cutoff(1) or 1))
     except InputError as error:
         yield f"a batch of the minimum size will not close: {error}"
-    if (noise := query.mechanism(smallest)) and noise.error > smallest:
+    if (noise := query.guarantee(smallest)) and noise["error"] > smallest:
         yield (
-            f"noise of up to {noise.error:,} can drown every count in a batch of {smallest:,}: "
+            f"noise of up to {noise['error']:,} can drown every count in a batch of {smallest:,}: "
             "raise --min-batch or --epsilon"
         )
     if smallest > _MOST_CLIENTS // 10:

@@ -1,5 +1,6 @@
 """Wording for the terminal: other people's strings made harmless, and figures made readable."""
 
+import math
 import sys
 
 _SIZE_UNITS = ("kB", "MB", "GB", "TB", "PB")
@@ -49,3 +50,19 @@ def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.0f} s"
     return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
+
+
+def period(seconds: int) -> str:
+    """A setting of time, exactly, in the largest unit that divides it."""
+    units = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1}
+    name = next((name for name, unit in units.items() if seconds and not seconds % unit), "second")
+    return plural(seconds // units[name], name)
+
+
+def guarantee(epsilon: float, delta: float) -> str:
+    return f"epsilon {epsilon:g}, delta {chance(delta)}"
+
+
+def chance(probability: float, digits: int = 6) -> str:
+    power = math.log2(probability)
+    return f"2^{power:.0f}" if power.is_integer() and power else f"{probability:.{digits}g}"

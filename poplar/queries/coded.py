@@ -20,6 +20,7 @@ from poplar.queries import hashes, prefixes
 from poplar.queries.encodings import Rows
 from poplar.queries.long_strings import LongStrings
 from poplar.queries.prefixes import Counts
+from poplar.queries.query import IndexPart
 from poplar.queries.search import Found
 from poplar.queries.simulation import PlainCounts
 from poplar.queries.steps import Count, Search
@@ -40,6 +41,7 @@ class Coded(LongStrings):
     takes = ("pruning", "hash_bits")
     preferred_strides = (4, 8, 2, 1)
     most_paths = POSITIONS
+    counted = f"{LongStrings.counted}, and then of the coded pieces of each heavy hash's string"
     explanation = (
         "The prefixes are of each string's hash, and then of one symbol of the coded string."
     )
@@ -50,6 +52,13 @@ class Coded(LongStrings):
 
     def make_scheme(self) -> Scheme:
         return Scheme(Kind.POPLAR1, self.paths_start + 8 * -(-(self.max_bytes + 1) // DATA))
+
+    def string_parts(self) -> list[IndexPart]:
+        return [
+            *super().string_parts(),
+            IndexPart(8, f"a random position below {POSITIONS}"),
+            IndexPart(self.scheme.bits - self.paths_start, "the row's code word at that position"),
+        ]
 
     def measure_valid(self, distinct: list[str], order: list[int]) -> tuple[Rows, Rows | None]:
         positions = random_rows(len(order), 1) % POSITIONS

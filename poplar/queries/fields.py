@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from itertools import accumulate, pairwise
 from numbers import Integral, Real
+from typing import ClassVar
 
 from poplar.errors import InputError
 from poplar.queries.encodings import TERMINATED
@@ -30,12 +31,19 @@ _FORMS = "NAME, NAME:BYTES, or NAME=0,100,250 for a number"
 
 @dataclass(frozen=True)
 class Field(ABC):
+    layout: ClassVar[str]  # for users: what its part of an index holds
+
     name: str
 
     @property
     @abstractmethod
     def size(self) -> int:
         """Its bytes in an index."""
+
+    @property
+    @abstractmethod
+    def meaning(self) -> str:
+        """For users: what a report says of it."""
 
     @property
     def missing(self) -> bytes:
@@ -49,6 +57,8 @@ class Field(ABC):
 
 @dataclass(frozen=True)
 class Text(Field):
+    layout = TEXT.LAYOUT
+
     max_bytes: int
 
     def __str__(self) -> str:
@@ -57,6 +67,10 @@ class Text(Field):
     @property
     def size(self) -> int:
         return self.max_bytes + 1
+
+    @property
+    def meaning(self) -> str:
+        return f"a text of up to {self.max_bytes} bytes"
 
     def canonical(self, value: object) -> str:
         """It is empty if the value is missing, which a data frame marks with NaN."""
@@ -80,6 +94,8 @@ class Text(Field):
 class Number(Field):
     """A bucket starts at each edge, and one more lies below the first. `edges` are as written."""
 
+    layout = "how many of its edges are at or below the number"
+
     edges: tuple[str, ...]
 
     def __str__(self) -> str:
@@ -88,6 +104,10 @@ class Number(Field):
     @property
     def size(self) -> int:
         return 1
+
+    @property
+    def meaning(self) -> str:
+        return f"only the bucket that a number lies in, with edges at {', '.join(self.edges)}"
 
     @property
     def labels(self) -> list[str]:

@@ -26,6 +26,10 @@ class Hashed(LongStrings):
     takes = ("pruning", "hash_bits", "by")
     # A hash has few levels, so it can afford wider ones than a string can.
     preferred_strides = (6, 4, 2, 1)
+    sought = (
+        "A short hash of each string that {heavy}, with its count. The string is never sent, but "
+        "whoever can guess it can name its hash."
+    )
     explanation = "The prefixes are of each string's hash."
 
     max_bytes: int = MAX_BYTES

@@ -15,6 +15,14 @@ def digest(row: bytes) -> bytes:
     return hashlib.sha256(b"poplar string 1\0" + row.rstrip(b"\0")).digest()
 
 
+def layout(encoding: Encoding) -> str:
+    """`digest`, for users."""
+    return (
+        'SHA-256 of "poplar string 1", a zero byte, and the string\'s row without its last zero '
+        f"bytes (the row is {encoding.LAYOUT})"
+    )
+
+
 def of_strings(encoding: Encoding, values: Iterable[str]) -> Rows:
     rows = (encoding.pack([value], encoding.size(value) + 1).tobytes() for value in values)
     return as_rows([digest(row) for row in rows], SIZE)

@@ -23,7 +23,7 @@ from poplar.queries.cost import SHARD_COST, SKETCH_COST, WALK_COST, Forecast, Tr
 from poplar.queries.encodings import ENCODINGS, TERMINATED, Encoding, Raw, Rows, Terminated
 from poplar.queries.gentle import Gentle
 from poplar.queries.prefixes import Counts
-from poplar.queries.query import USUAL_BATCH, Query, check_choice, check_range
+from poplar.queries.query import USUAL_BATCH, IndexPart, Query, check_choice, check_range
 from poplar.queries.search import Found, Pruning, t_heavy_hitters
 from poplar.queries.simulation import PlainCounts, simulate
 from poplar.queries.steps import Hit, Search
@@ -63,6 +63,8 @@ class HeavyHitters(Query):
     most_paths: ClassVar[int] = 1
     title = "Heavy hitters"
     narrowing_hint = "raise the threshold"
+    sought = "Each string that {heavy}, with its count."
+    counted = "every prefix that extends a heavy one"
 
     threshold: Threshold
 
@@ -157,6 +159,10 @@ class HeavyHitters(Query):
         if bits > MAX_BITS:
             raise InputError(f"a report would have {bits:,} bits, and the limit is {MAX_BITS:,}")
         return Scheme(Kind.POPLAR1, bits)
+
+    def string_parts(self) -> list[IndexPart]:
+        row = IndexPart(self.searched_bits - 8 * self._lead, f"the string: {self.encoder.LAYOUT}")
+        return [IndexPart(8, "zeros"), row] if self._lead else [row]
 
     def searched_rows(self, distinct: list[str]) -> Rows:
         """Those bits of each string's index."""

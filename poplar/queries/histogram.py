@@ -14,7 +14,7 @@ from poplar.queries import blanks, hashes, prefixes
 from poplar.queries.cost import Forecast, Trial
 from poplar.queries.encodings import BadValue, Rows, as_rows
 from poplar.queries.prefixes import Counts
-from poplar.queries.query import Query
+from poplar.queries.query import IndexPart, Query
 from poplar.queries.steps import Hit, Search
 from poplar.queries.votes import Blank, Tally
 
@@ -31,6 +31,8 @@ class Histogram(Query):
     kind = "histogram"
     title = "Subset histogram"
     explanation = "They learned a count for each candidate, and for no other string."
+    sought = "A count for each candidate string. Only the aggregators' files list the candidates."
+    counted = "each candidate, and of no other string"
     narrowing_hint = "use fewer candidates"
 
     def __post_init__(self) -> None:
@@ -67,6 +69,13 @@ class Histogram(Query):
 
     def make_scheme(self) -> Scheme:
         return Scheme(Kind.HISTOGRAM, min(8 * (self.max_bytes + 1), hashes.BITS))
+
+    def string_parts(self) -> list[IndexPart]:
+        if self.max_bytes < hashes.SIZE:
+            holds = f"the string: {self.encoder.LAYOUT}"
+        else:
+            holds = hashes.layout(self.encoder)
+        return [IndexPart(self.scheme.bits, holds + "; all ones if too long" * (not self.blanks))]
 
     def validate(self, value: object) -> str:
         return self.encoder.canonical(value)

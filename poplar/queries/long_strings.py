@@ -12,6 +12,7 @@ from poplar.queries.cost import Forecast
 from poplar.queries.encodings import Rows, as_rows
 from poplar.queries.heavy_hitters import HeavyHitters
 from poplar.queries.prefixes import Counts
+from poplar.queries.query import IndexPart
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +20,7 @@ class LongStrings(HeavyHitters):
     """The index starts with the string's hash."""
 
     takes: ClassVar[tuple[str, ...]] = ()
+    counted = "every prefix of a hash that extends a heavy one"
 
     @property
     def searched_bits(self) -> int:
@@ -32,6 +34,12 @@ class LongStrings(HeavyHitters):
     @abstractmethod
     def paths(self, heavy: Counts) -> int:
         """How many paths are followed under hashes with these counts."""
+
+    def string_parts(self) -> list[IndexPart]:
+        cleared = ", with its first bit cleared" if self.clears_first_bit else ""
+        return [
+            IndexPart(self.searched_bits, f"the start of {hashes.layout(self.encoder)}{cleared}")
+        ]
 
     def searched_rows(self, distinct: list[str]) -> Rows:
         return self._shortened(hashes.of_strings(self.encoder, distinct))

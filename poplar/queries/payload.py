@@ -20,7 +20,7 @@ from poplar.queries.cost import PAYLOAD_BYTE_COST, SHARD_COST, SKETCH_COST, Fore
 from poplar.queries.encodings import Rows
 from poplar.queries.long_strings import LongStrings
 from poplar.queries.prefixes import Counts
-from poplar.queries.query import MAX_BYTES
+from poplar.queries.query import MAX_BYTES, IndexPart
 from poplar.queries.search import Found
 from poplar.queries.steps import Count, Open, Search
 
@@ -37,6 +37,7 @@ class Payload(LongStrings):
     long_strings = "payload"
     most_bytes = MAX_BYTES
     most_paths = FOLLOWED
+    counted = f"{LongStrings.counted}, and they open a few reports of each heavy hash"
     explanation = (
         "The prefixes are of each string's hash, and then of a random tag. For each heavy hash, "
         "the aggregators opened the payloads of a few reports."
@@ -56,6 +57,12 @@ class Payload(LongStrings):
     @property
     def vdaf_configuration(self) -> bytes:
         return super().vdaf_configuration + self.scheme.payload_size.to_bytes(4)
+
+    def string_parts(self) -> list[IndexPart]:
+        return [
+            *super().string_parts(),
+            IndexPart(TAG_BITS, "a random tag; the payload is the row"),
+        ]
 
     def measure_valid(self, distinct: list[str], order: list[int]) -> tuple[Rows, Rows | None]:
         tags = random_rows(len(order), TAG_BITS // 8)

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from poplar.crypto.scheme import Scheme
 from poplar.errors import InputError
@@ -39,6 +39,13 @@ _CHOSEN = ("stride", "padding", "pruning", "hash_bits", "blanks")
 _STORED = ("epsilon", "delta", "noise")  # of the privacy settings
 
 
+class IndexPart(NamedTuple):
+    """So many bits of an index and, for users, what they hold."""
+
+    bits: int
+    holds: str
+
+
 @dataclass(frozen=True, kw_only=True)
 class Query(ABC):
     """Everything that defines a computation. A kind refuses the settings that it has no use for.
@@ -61,6 +68,9 @@ class Query(ABC):
     title: ClassVar[str]
     explanation: ClassVar[str] = ""
     narrowing_hint: ClassVar[str]
+    # For `description.py`: what the result has, and what the aggregators learn a count of.
+    sought: ClassVar[str]
+    counted: ClassVar[str]
 
     threshold: Threshold | None = None
     candidates: tuple[str, ...] | None = field(default=None, repr=False)
@@ -135,6 +145,10 @@ class Query(ABC):
 
     @abstractmethod
     def make_scheme(self) -> Scheme: ...
+
+    @abstractmethod
+    def string_parts(self) -> list[IndexPart]:
+        """The parts of an index that come before its fields."""
 
     @property
     def vdaf_configuration(self) -> bytes:

@@ -1,5 +1,6 @@
 """The rules of every link: which URLs are allowed, TLS, proxies, and when to try again."""
 
+import hashlib
 import ipaddress
 import random
 import re
@@ -108,6 +109,12 @@ def certificates(pem: str) -> str:
     found = "".join(block + "\n" for block in _CERTIFICATE.findall(pem))
     client_context(found)
     return found
+
+
+def fingerprints(pem: str) -> list[str]:
+    """The SHA-256 of each certificate, as `openssl x509 -fingerprint -sha256` writes it."""
+    blocks = map(ssl.PEM_cert_to_DER_cert, _CERTIFICATE.findall(pem))
+    return [hashlib.sha256(block).digest().hex(":").upper() for block in blocks]
 
 
 @lru_cache(maxsize=256)  # The system's roots take megabytes, and a server has many tasks.

@@ -113,15 +113,20 @@ class Task:
         return dap.record_size(self.scheme.public_share_size, self.scheme.input_share_size, 2)
 
     @cached_property
-    def configuration(self) -> bytes:
-        """DAP's TaskConfiguration, which is part of every ciphertext's associated data."""
+    def info(self) -> bytes:
+        """DAP's `task_info`."""
         parameters = self.query.public().to_dict() | {"max_rejected": str(self.max_rejected)}
         parameters |= self.newer_settings
         lines = "".join(
             f"{name}={_parameter(value)}\n" for name, value in sorted(parameters.items())
         )
+        return _LABEL + self.commitment + hashlib.sha256(lines.encode()).digest()
+
+    @cached_property
+    def configuration(self) -> bytes:
+        """DAP's TaskConfiguration, which is part of every ciphertext's associated data."""
         return dap.encode_configuration(
-            info=_LABEL + self.commitment + hashlib.sha256(lines.encode()).digest(),
+            info=self.info,
             leader=self.leader,
             helper=self.helper,
             time_precision=self.time_precision,

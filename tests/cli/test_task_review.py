@@ -173,3 +173,9 @@ def test_the_stride_is_chosen_for_all_of_a_persons_reports():
     create(flags, "one")
     create(f"{flags} --per-client 2")
     assert load_task("one/task.toml").query.stride != load_task("t/task.toml").query.stride
+
+
+def test_a_threshold_that_a_few_people_reach_with_their_reports_is_warned_of():
+    warning = create("--threshold 40 --per-client 20").stderr
+    assert "held by 2 clients" in warning and "--threshold 200" in warning
+    assert create("--threshold 200 --per-client 20", "u").stderr == ""

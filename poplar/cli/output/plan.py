@@ -1,10 +1,9 @@
 """A plan in words and tables, for a terminal."""
 
-import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from poplar.cli.text import duration, plural, size
+from poplar.cli.text import chance, duration, guarantee, plural, size
 
 if TYPE_CHECKING:
     from poplar.local.advice import Option
@@ -49,15 +48,15 @@ def _privacy(plan: "Plan") -> Iterator[str]:
         return
     yield "Differential privacy"
     if not plan.periods:
-        yield _row("guarantee", _guarantee(noise.epsilon, noise.delta))
+        yield _row("guarantee", guarantee(noise.epsilon, noise.delta))
     for period in plan.periods:
         windows = f", over {period.windows:,} windows" if period.windows > 1 else ""
-        yield _row(f"for a {period.name}", _guarantee(period.epsilon, period.delta) + windows)
+        yield _row(f"for a {period.name}", guarantee(period.epsilon, period.delta) + windows)
     each = f", each with epsilon {noise.query_epsilon:g}" if noise.query_epsilon else ""
     yield _row("queries", f"{noise.queries:,}{each}")
     deviation = noise.deviation * (plan.max_weight or 1)
     yield _row("noise", f"{noise.kind}, standard deviation {deviation:,.1f} per aggregator")
-    error = f"within {_count(plan, noise.error)}, but for a chance of {_chance(noise.failure)}"
+    error = f"within {_count(plan, noise.error)}, but for a chance of {chance(noise.failure)}"
     yield _row("error", error + (", and the coins' own error" if plan.max_weight else ""))
     if noise.band:
         low, high = (_count(plan, end) for end in noise.band)
@@ -139,7 +138,7 @@ def _advice(plan: "Plan") -> Iterator[str]:
 
 def _privacy_flags(noise: "NoisePlan") -> list[str]:
     kind = [] if noise.kind == "gaussian" else [f"--noise {noise.kind}"]
-    return [f"--epsilon {noise.epsilon:.15g} --delta {_chance(noise.delta, 15)}", *kind]
+    return [f"--epsilon {noise.epsilon:.15g} --delta {chance(noise.delta, 15)}", *kind]
 
 
 def _name(option: "Option") -> str:
@@ -148,15 +147,6 @@ def _name(option: "Option") -> str:
 
 def _count(plan: "Plan", votes: int | None) -> str:
     return f"{(votes or 0) * (plan.max_weight or 1):,}"
-
-
-def _guarantee(epsilon: float, delta: float) -> str:
-    return f"epsilon {epsilon:g}, delta {_chance(delta)}"
-
-
-def _chance(probability: float, digits: int = 6) -> str:
-    power = math.log2(probability)
-    return f"2^{power:.0f}" if power.is_integer() and power else f"{probability:.{digits}g}"
 
 
 def _range(typical: str, most: str) -> str:

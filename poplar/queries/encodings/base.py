@@ -30,6 +30,10 @@ class Encoding(ABC):
     # The least `max_bytes` that is of any use, and a task's default.
     LEAST_SIZE, USUAL_SIZE = 0, 31
 
+    # For users: what a string is, and what its row holds.
+    MEANING: str
+    LAYOUT: str
+
     def canonical(self, value: object) -> str:
         """The form in which the string is counted and shown, or an `InputError`."""
         if not isinstance(value, str):

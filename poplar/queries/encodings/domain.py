@@ -44,6 +44,8 @@ def _convert(label: str, number: int) -> str:
 class Domain(Spelt):
     """Six bits a character: its place in the alphabet. Zero ends the name."""
 
+    MEANING = "a domain name"
+    LAYOUT = "6 bits a character, which are its place from 1 in *-.0-9_a-z, then zeros"
     SYMBOL_BITS, END = 6, 0
     _ALPHABET = b"\0*-.0123456789_abcdefghijklmnopqrstuvwxyz"
     _CODES = bytes.maketrans(_ALPHABET, bytes(range(len(_ALPHABET))))

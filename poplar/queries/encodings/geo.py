@@ -54,6 +54,8 @@ class Tile(NamedTuple):
 class Geo(Nested):
     """For each zoom, a bit of y and a bit of x. A place is spelt as its finest tile's centre."""
 
+    MEANING = "a place on Earth, to within about 150 m"
+    LAYOUT = "four zero bits, a bit of its map tile's y and one of x for each zoom, then zeros"
     LEAST_SIZE = USUAL_SIZE = _BYTES - 1
     STEP = 2
 

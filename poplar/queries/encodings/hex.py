@@ -8,6 +8,8 @@ from poplar.queries.encodings.base import Padded, Rows, as_rows
 
 
 class Hex(Padded):
+    MEANING = "any bytes, written in hex"
+    LAYOUT = "its bytes, then the byte 01, then zeros"
     _STRAY = re.compile(r"[^0-9a-fA-F]")
 
     def _canonical(self, value: str) -> str:
@@ -26,6 +28,8 @@ class Hex(Padded):
 
 class Raw(Hex):
     """Hex of exactly `bits` bits, with no padding: the paper's workload, for `poplar demo`."""
+
+    LAYOUT = "its bits"
 
     def __init__(self, bits: int) -> None:
         self._bits = bits

@@ -18,6 +18,8 @@ class Ip(Nested):
     The named prefixes are the CIDR blocks of whole bytes.
     """
 
+    MEANING = "an IP address"
+    LAYOUT = "the byte 04 or 06 for its version, then the address, then zeros"
     LEAST_SIZE, USUAL_SIZE, STEP = _SIZES[4], _SIZES[6], 8
 
     def _canonical(self, value: str) -> str:

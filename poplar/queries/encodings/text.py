@@ -9,6 +9,9 @@ from poplar.queries.encodings.base import Flags, Padded, Rows, Spelt
 
 
 class Text(Padded):
+    MEANING = "any text"
+    LAYOUT = "its UTF-8 in NFC, then the byte 01, then zeros"
+
     def _canonical(self, value: str) -> str:
         if value.isascii():
             return value
@@ -34,6 +37,7 @@ class Text(Padded):
 class TerminatedText(Text, Spelt):
     """U+0001 is written as C0, which UTF-8 never uses, so the first 01 ends the string."""
 
+    LAYOUT = "its UTF-8 in NFC with C0 for each byte 01, then the byte 01, then zeros"
     SYMBOL_BITS, END = 8, 1
 
     def capacity(self, bits: int) -> int:

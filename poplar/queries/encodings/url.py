@@ -34,6 +34,8 @@ _WRITTEN = re.compile(r"[\2-\6]?[*\-.0-9:\[\]_a-z]*/[!$-)+-;=@-Z_a-z~]*")
 class Url(Padded, Spelt, Nested):
     """A byte for any scheme, then the rest in ASCII. A named prefix ends in a slash."""
 
+    MEANING = "a web address with its path, but without credentials, query and fragment"
+    LAYOUT = "a byte for any scheme, the rest in ASCII, then the byte 01, then zeros"
     USUAL_SIZE, END, STEP = 127, 1, 8
 
     def _canonical(self, value: str) -> str:
