@@ -20,7 +20,9 @@ MAX_REPORTS_BODY = dap.MAX_BODY  # an upload, or shares on their way to the help
 IDLE = 10.0  # seconds for a handshake, for a request's headers, and between parts of its body
 MIN_RATE = 4096  # bytes a second, which a body may not fall IDLE seconds behind
 HEARTBEAT = 5.0
-PIECE = 1 << 20  # bytes that are written or buffered at a time
+# Bytes that are written or buffered at a time. A piece stays in the cache on its way through TLS,
+# and the peer decrypts one while we encrypt the next.
+PIECE = 1 << 18
 
 BINARY_TYPE = "application/octet-stream"
 # How the parts of the helper's answers begin. A checked answer starts with its CRC-32.
