@@ -1,7 +1,7 @@
 """Heavy hitters (paper, section 5): the strings that at least a threshold of clients hold."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -16,11 +16,11 @@ from poplar.crypto.aggparam import AggParam
 from poplar.crypto.scheme import Kind, Scheme
 from poplar.errors import InputError
 from poplar.privacy.calibration import Mechanism
-from poplar.queries import blanks, breakdowns, hashes, prefixes
+from poplar.queries import blanks, breakdowns, clusters, hashes, prefixes
 from poplar.queries.breakdowns import Stage
 from poplar.queries.budget import within_budget
 from poplar.queries.cost import SHARD_COST, SKETCH_COST, WALK_COST, Forecast, Trial
-from poplar.queries.encodings import ENCODINGS, TERMINATED, Encoding, Raw, Rows, Terminated
+from poplar.queries.encodings import ENCODINGS, NESTED, TERMINATED, Encoding, Raw, Rows, Terminated
 from poplar.queries.gentle import Gentle
 from poplar.queries.prefixes import Counts
 from poplar.queries.query import USUAL_BATCH, IndexPart, Query, check_choice, check_range
@@ -56,7 +56,7 @@ class HeavyHitters(Query):
 
     kind = "heavy-hitters"
     most_bytes: ClassVar[int] = MAX_BITS // 8 - 1
-    takes: ClassVar[tuple[str, ...]] = ("padding", "pruning", "by")
+    takes: ClassVar[tuple[str, ...]] = ("padding", "pruning", "by", "prefixes")
     # For the gentle search, in order. Four bits halve the noise of one, for twice the evaluations.
     preferred_strides: ClassVar[tuple[int, ...]] = (4, 2, 1)
     # The most paths that are followed under one heavy prefix, once the search has found it.
@@ -89,6 +89,8 @@ class HeavyHitters(Query):
         if self.padding is not None:
             check_choice("padding", self.padding, ("skip",))
             check_choice("to skip the padding, the encoding", self.encoding, tuple(TERMINATED))
+        if self.prefixes:
+            clusters.check(self.encoding, self.stride)
         if self.pruning is not None:
             check_choice("pruning", self.pruning, ("gentle",))
             if self.privacy is None or self.privacy.noise != "gaussian":
@@ -119,8 +121,12 @@ class HeavyHitters(Query):
         # Where it is no byte, a stride of one symbol leaves out the most candidates.
         symbol = query.terminated.SYMBOL_BITS if query.terminated else 8
         strides = (symbol, *cls.preferred_strides) if symbol < 8 else cls.preferred_strides
-        options = [replace(query, stride=stride) for stride in strides]
+        options = [replace(query, stride=stride) for stride in strides if stride in query.strides]
         return next((option for option in options if option.suits(reports)), options[0])
+
+    @property
+    def strides(self) -> Sequence[int]:
+        return clusters.strides(self.encoding) if self.prefixes else super().strides
 
     def suits(self, reports: int) -> bool:
         """Whether the noise and the cap on work both allow this stride, for so many reports."""
@@ -306,6 +312,9 @@ class HeavyHitters(Query):
     def search(self, reports: int, verify_key: bytes) -> Search:
         def checked(voters: int) -> Search:
             steps = self._steps(voters, verify_key)
+            if self.prefixes:
+                figures = self.searched_bits, self.cutoff(voters), self.mechanism(voters)
+                steps = clusters.Clusters(NESTED[self.encoding], *figures).added_to(steps)
             if self.gentle is None:
                 return steps
             return within_budget(steps, self.gentle.mechanism.levels - self._blank_units)

@@ -25,7 +25,7 @@ KINDS: tuple[type[Query], ...] = (
 )
 
 _BY_NAME = {(kind.kind, kind.long_strings): kind for kind in KINDS}
-_NOT_FOR_PAYLOAD = ("privacy", "raw_bits", "by", "max_weight")
+_NOT_FOR_PAYLOAD = ("privacy", "raw_bits", "by", "max_weight", "prefixes")
 
 
 class _Table(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
@@ -43,6 +43,7 @@ class _Table(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     pruning: str | None = None
     hash_bits: int | None = None
     by: tuple[str, ...] | None = None
+    prefixes: bool | None = None
     blanks: str | None = None
     weight: str | None = None
     max_weight: int | None = None

@@ -31,7 +31,7 @@ MAX_STRIDE = 8
 # A task's stride is fixed before any batch is known, so it is chosen for one of this size.
 USUAL_BATCH = 1_000_000
 
-_NEWER_SETTINGS = ("padding", "pruning", "hash_bits", "by")
+_NEWER_SETTINGS = ("padding", "pruning", "hash_bits", "by", "prefixes")
 # Newer too, and of use to every kind.
 _BLANK_SETTINGS = ("blanks", "weight", "max_weight")
 # What a new task is given, where the other settings say what its user asked for.
@@ -54,6 +54,7 @@ class Query(ABC):
     settings after it, so they are stored only where they are set: `padding` may be "skip",
     `pruning` may be "gentle", `hash_bits` shortens the hash that stands for a long string, and
     `blanks` may be "count". `by` has the fields, and `weight` is what the weight is called.
+    With `prefixes`, the result has heavy prefixes too.
     """
 
     # The two names by which a stored query, and a result, tell their kind.
@@ -83,6 +84,7 @@ class Query(ABC):
     pruning: str | None = None
     hash_bits: int | None = None
     by: tuple[str, ...] | None = None
+    prefixes: bool | None = None
     blanks: str | None = None
     weight: str | None = None
     max_weight: int | None = None
@@ -91,6 +93,7 @@ class Query(ABC):
         check_choice("the encoding", self.encoding, tuple(ENCODINGS))
         check_range("the stride", self.stride, 1, MAX_STRIDE)
         check_range("max_bytes", self.max_bytes, ENCODINGS[self.encoding].LEAST_SIZE, MAX_BYTES)
+        object.__setattr__(self, "prefixes", bool(self.prefixes) or None)
         for name in _NEWER_SETTINGS:
             if getattr(self, name) is not None and name not in self.takes:
                 if name == "by":
@@ -295,7 +298,7 @@ class Query(ABC):
         return sum(self.forecast(tally).costs(self.scheme))
 
     @property
-    def strides(self) -> range:
+    def strides(self) -> Sequence[int]:
         """The strides that this kind takes."""
         return range(1, MAX_STRIDE + 1)
 

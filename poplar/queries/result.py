@@ -24,7 +24,7 @@ LOW_THRESHOLD = 10
 _PLAIN = (
     *("task", "batch", "closed", "window", "reports", "rejected", "dropped"),
     *("threshold", "bits", "backend", "evaluations", "long_strings", "encoding"),
-    *("blank", "too_long", "by", "weight", "max_weight"),
+    *("blank", "too_long", "by", "weight", "max_weight", "prefixes"),
 )
 _MAX_NUMBER = 10**50  # Above any threshold, and far below where floats end.
 
@@ -44,6 +44,7 @@ class _Row(Struct):
     parts: "list[_Row] | None" = None
     median: _Estimate | None = None
     p95: _Estimate | None = None
+    prefix: bool = False
 
     def hit(self) -> Hit:
         parts = None if self.parts is None else tuple(part.hit() for part in self.parts)
@@ -99,6 +100,7 @@ class _Document(Struct):
     by: Annotated[list[_Text], Meta(max_length=MAX_FIELDS)] = []
     weight: _Text | None = None
     max_weight: Annotated[int, Meta(ge=1, le=weights.MAX_WEIGHT)] | None = None
+    prefixes: bool = False
 
     def __post_init__(self) -> None:
         # Thresholds and noise can pass 64 bits, which is as far as msgspec's own bounds go.
@@ -126,7 +128,8 @@ class Result:
 
     Where clients can send blanks, `blank` counts them, and `too_long` those among them that stood
     for a string that did not fit. `by` names the fields, by which each row has `parts`. With a
-    `max_weight`, the rows and the threshold are in units of weight.
+    `max_weight`, the rows and the threshold are in units of weight. With `prefixes`, a row may
+    be a heavy `prefix`, whose `error` can be larger than the guarantee's.
     """
 
     hits: list[Hit]
@@ -151,6 +154,7 @@ class Result:
     by: list[str] = field(default_factory=list)
     weight: str | None = None
     max_weight: int | None = None
+    prefixes: bool = False
 
     @cached_property
     def counts(self) -> dict[str, int]:
@@ -204,6 +208,7 @@ class Result:
             by=[each.name for each in query.fields],
             weight=query.weight,
             max_weight=query.max_weight,
+            prefixes=bool(query.prefixes),
         )
 
     def labelled(self, dictionary: Iterable[str] | Dictionary) -> Self:
@@ -247,6 +252,8 @@ class Result:
 
 def _row(hit: Hit) -> dict[str, Any]:
     row = {name: value for name, value in vars(hit).items() if value is not None}
+    if not hit.prefix:
+        del row["prefix"]
     if hit.parts is not None:
         row |= {"parts": list(map(_row, hit.parts)), "remainder": hit.remainder}
     return row

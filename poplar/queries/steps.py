@@ -36,6 +36,7 @@ class Hit:
 
     `error` bounds the noise in this count, where rows differ in that. `parts` are the rows of the
     next field under this one. If that is a number, `median` and `p95` are estimates of it.
+    A `prefix` row counts all the strings under it, with those that have rows of their own.
     """
 
     value: str
@@ -45,6 +46,7 @@ class Hit:
     parts: "tuple[Hit, ...] | None" = None
     median: float | None = None
     p95: float | None = None
+    prefix: bool = False
 
     @property
     def remainder(self) -> int:

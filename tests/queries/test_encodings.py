@@ -120,6 +120,7 @@ def test_a_place_is_in_the_tile_that_web_maps_give_it(latitude, longitude):
         (ENCODINGS["url"], "https://secret@/", "needs a host"),
         (ENCODINGS["url"], "", "needs a host"),
         (ENCODINGS["url"], "https://a secret/", "host is neither"),
+        (ENCODINGS["url"], "https://[secret/", "host is neither"),
         (ENCODINGS["url"], "https://secret.1/", "host is neither"),
         (ENCODINGS["url"], "https://ann:secret/x@a/", "port is not a number"),
         (ENCODINGS["url"], "https://secret:65536/", "port is not a number"),

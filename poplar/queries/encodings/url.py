@@ -85,7 +85,7 @@ class Url(Padded, Spelt, Nested):
 
 
 def _host(text: str) -> str:
-    host = text if text.startswith("[") else to_ascii(text)
+    host = text if _ADDRESS.fullmatch(text) and ":" in text else to_ascii(text)
     return URL(f"https://{host}").hostname if _ADDRESS.fullmatch(host) else host
 
 
