@@ -71,6 +71,7 @@ def collect(
         update(f"{verb} batch {batch.id}", batch.progress)
 
     collector = Fetcher(load_collector(config), timeout, lambda why: tell(f"waiting: {why}"))
+    output.check(collector.task.query.encoding)
     labelled = dictionary.read(collector.task.query.long_strings, collector.task.query.encoding)
     before, windows = collector.status(), collector.task.windows
     if before.retired:

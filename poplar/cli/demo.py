@@ -65,6 +65,7 @@ def demo(
     from poplar.local.tally import Counted
     from poplar.local.workload import zipf_workload
 
+    output.check("hex")
     arguments = {**settings.arguments(), "encoding": "hex", "raw_bits": bits}
     held = zipf_workload(clients, bits)
     # The strings are counted already, so that a job too big for the machine is refused at once.

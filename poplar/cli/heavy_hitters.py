@@ -36,6 +36,7 @@ def heavy_hitters(
     """Find the strings in FILE that at least T clients hold."""
     if file == dictionary.path == "-":
         raise click.UsageError("FILE and --dictionary cannot both be standard input")
+    output.check(settings.encoding)
     labelled = dictionary.read(settings.long_strings, settings.encoding, beside=layout)
     job = one_machine.prepare(file, layout, threshold=threshold, **settings.arguments())
     output.show(labelled(one_machine.run(job, threads, memory)), one_machine=True)

@@ -34,6 +34,7 @@ def histogram(
     """Count how many clients in FILE hold each of the candidates."""
     if file == candidates.path == "-":
         raise InputError("FILE and --candidates cannot both be standard input")
+    output.check(settings.encoding)
     arguments = settings.arguments()
     job = one_machine.prepare(
         file, layout, candidates=candidates.read(settings, layout), **arguments

@@ -127,6 +127,14 @@ _WEIGHT: dict[str, tuple[str, dict[str, Any]]] = {
         {"type": whole(1), "metavar": "W", "help": "The most weight that one client can add."},
     ),
 }
+_PREFIXES = (
+    "--prefixes",
+    {
+        "is_flag": True,
+        "help": "Also report heavy prefixes: the sites and folders of url, the subnets of ip, or "
+        "the map tiles of geo.",
+    },
+)
 _COMPATIBLE = (
     "--compatible",
     {"is_flag": True, "help": "Search as release 0.1 does. Its servers and clients need this."},
@@ -141,6 +149,7 @@ query_options = group(
     stride=_STRIDE,
     by=_BY,
     **_WEIGHT,
+    prefixes=_PREFIXES,
     compatible=_COMPATIBLE,
 )
 # A histogram has one level and no long-string scheme; the demo makes its own strings.

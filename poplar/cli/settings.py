@@ -27,6 +27,7 @@ class QuerySettings:
     by: tuple[str, ...] = ()
     weight: str | None = None
     max_weight: int | None = None
+    prefixes: bool = False
     compatible: bool = False
     per_client: int = 1
 
@@ -46,12 +47,15 @@ class QuerySettings:
 
     def arguments(self) -> dict[str, Any]:
         """The keywords for `local.prepare`. Without a size, it takes the longest string's."""
-        if self.compatible and (self.by or self.weight or self.max_weight):
-            raise InputError("release 0.1 has no fields or weights: leave out --compatible")
+        if self.compatible and (self.by or self.weight or self.max_weight or self.prefixes):
+            raise InputError(
+                "release 0.1 has no fields, weights or prefixes: leave out --compatible"
+            )
         return {
             "by": self.by or None,
             "weight": self.weight,
             "max_weight": self.max_weight,
+            "prefixes": self.prefixes,
             "encoding": self.encoding,
             "long_strings": self.long_strings,
             "privacy": self.privacy(),

@@ -55,6 +55,7 @@ def prepare(
     by: Sequence[str] | None = None,
     weight: str | None = None,
     max_weight: int | None = None,
+    prefixes: bool = False,
     compatible: bool = False,
 ) -> Job:
     """Read the values once, and size the query for them.
@@ -75,6 +76,7 @@ def prepare(
         else tuple(map(str, fields.parse(by, fields.MAX_FIELD_BYTES))) or None,
         "weight": weight,
         "max_weight": max_weight,
+        "prefixes": prefixes,
         "blanks": None if max_weight is None else "count",
         **({} if stride is None else {"stride": stride}),
     }

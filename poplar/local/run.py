@@ -53,6 +53,7 @@ def heavy_hitters(
     stride: int | None = None,
     by: Sequence[str] | None = None,
     max_weight: int | None = None,
+    prefixes: bool = False,
     threads: int = 1,
     memory: int | None = None,
 ) -> Result:
@@ -63,7 +64,7 @@ def heavy_hitters(
     Args:
         threshold: A count (`50`), a percentage (`"0.1%"`) or a fraction (`0.001`).
             With Gaussian noise, `"auto"` is the lowest that the noise allows.
-        encoding: `"text"`, `"hex"` or `"domain"`.
+        encoding: `"text"`, `"hex"`, `"domain"`, `"url"`, `"ip"` or `"geo"`.
         max_bytes: The size of a string, by default the longest one's. A longer one is an error.
         long_strings: `"hash"`, `"payload"` or `"coded"`. By default, `"payload"` if cheaper.
         epsilon: With `delta`, turns on differential privacy.
@@ -73,6 +74,7 @@ def heavy_hitters(
         by: Fields to break each heavy string down by: `"NAME"`, `"NAME:BYTES"` or `"NAME=0,100"`.
             Each of `strings` is then a tuple of the string and the fields' values.
         max_weight: Rank by the sum of a weight of up to this much, which ends each tuple.
+        prefixes: Also report heavy prefixes of `"url"`, `"ip"` or `"geo"`.
         threads: Threads for each aggregator.
         memory: Bytes of node state for each aggregator, past which it goes to disk.
     """
@@ -86,6 +88,7 @@ def heavy_hitters(
         max_weight=max_weight,
         stride=stride,
         by=by,
+        prefixes=prefixes,
     )
     return run(job, threads=threads, memory=memory)
 

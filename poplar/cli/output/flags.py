@@ -12,6 +12,7 @@ output_options = group(
     Output,
     json=("--json", {"is_flag": True, "help": "Print the result as JSON."}),
     csv=("--csv", {"is_flag": True, "help": "Print the result as CSV."}),
+    geojson=("--geojson", {"is_flag": True, "help": "Print the map tiles of geo as GeoJSON."}),
     html=(
         "--html",
         {

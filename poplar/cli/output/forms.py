@@ -24,10 +24,13 @@ class Output:
     json: bool = False
     csv: bool = False
     html: Path | None = None
+    geojson: bool = False
 
     def __post_init__(self) -> None:
         if self.json and self.csv:
             raise click.UsageError("choose one of --json and --csv")
+        if self.geojson and (self.json or self.csv):
+            raise click.UsageError("--geojson takes the place of --json and --csv")
         if self.html is None:
             return
         if str(self.html) == "-" or self.html.is_dir():
@@ -39,8 +42,14 @@ class Output:
         elif self.html.stat().st_size and self.html.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"--html would overwrite {self.html}, which is not a web page")
 
+    def check(self, encoding: str | None) -> None:
+        """Refuse a form that a result in this encoding cannot take."""
+        if self.geojson and encoding != "geo":
+            raise InputError("--geojson needs places, which only the geo encoding has")
+
     def show(self, result: "Result", *, one_machine: bool = False) -> None:
         """Print the result, even if the page cannot be written."""
+        self.check(result.encoding)
         try:
             if self.html:
                 from poplar.cli.output.page import write_page
@@ -49,6 +58,10 @@ class Output:
         finally:
             if self.json:
                 print_json(result.to_dict())
+            elif self.geojson:
+                from poplar.cli.output import geojson
+
+                print_json(geojson.document(result))
             elif self.csv:
                 print_csv(spreadsheet.lines(result))
                 for say in (summary.account, summary.blanks, summary.warnings):

@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 
 from poplar.cli import text
-from poplar.cli.output import outline, summary
+from poplar.cli.output import outline, summary, tiles
 from poplar.errors import PoplarError
 from poplar.queries import kinds
 from poplar.queries.result import Result
@@ -17,6 +17,7 @@ def write_page(result: Result, path: Path, one_machine: bool) -> None:
         "page.html",
         result=result,
         rows=outline.lines(result),
+        map=tiles.draw(result),
         title=kinds.title(result.threshold, result.long_strings),
         explanation=kinds.explain(result.threshold, result.long_strings),
         sentences=summary.sentences(result),

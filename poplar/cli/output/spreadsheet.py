@@ -22,13 +22,15 @@ def lines(result: "Result") -> Iterator[str]:
     """A part's line repeats the values above it, and leaves those of later fields empty."""
     rows = [(row.above, row.hit) for row in outline.lines(result) if row.hit]
     # Programs read two columns from a plain query, so it has no column of errors.
-    names = ("error", "median", "p95") if result.by or result.max_weight else ()
+    names = ("error", "median", "p95") if result.by or result.max_weight or result.prefixes else ()
     extra = [n for n in (*names, "problem") if any(getattr(h, n) is not None for _, h in rows)]
     extra = ["remainder", *extra] if result.by else extra
+    extra = ["prefix", *extra] if result.prefixes else extra
     yield ",".join(["value", *map(cell, result.by), "count", *extra])
     for above, hit in rows:
         values = [*map(cell, (*above, hit.value)), *[""] * (len(result.by) - len(above))]
         known = vars(hit) | {"remainder": None if hit.parts is None else hit.remainder}
+        known["prefix"] = "true" if hit.prefix else None
         cells = ("" if known[name] is None else cell(str(known[name])) for name in extra)
         yield ",".join([*values, str(hit.count), *cells])
 

@@ -48,14 +48,25 @@ def warnings(result: "Result") -> list[str]:
     return [f"Warning: {warning}" for warning in result.warnings]
 
 
+def _rows(result: "Result") -> str:
+    if not result.hits:
+        return "No string or prefix" if result.prefixes else "No string"
+    prefixes = sum(hit.prefix for hit in result.hits)
+    strings = plural(len(result.hits) - prefixes, "string")
+    if not result.prefixes:
+        return strings
+    return f"{strings} and {prefixes:,} {'prefix' if prefixes == 1 else 'prefixes'}"
+
+
 def sentences(result: "Result") -> list[str]:
     reports = plural(result.reports, "report")
     if result.threshold is None:
         found = f"{plural(len(result.hits), 'candidate')} counted in {reports}"
     else:
-        strings = plural(len(result.hits), "string") if result.hits else "No string"
-        found = f"{strings} reached the threshold of {result.threshold:,} in {reports}"
+        found = f"{_rows(result)} reached the threshold of {result.threshold:,} in {reports}"
     lines = [f"{found}; {result.rejected:,} rejected.", *account(result), *blanks(result)]
+    if any(hit.prefix for hit in result.hits):
+        lines.append("A prefix includes all that lies under it, so rows can overlap.")
     if result.max_weight:
         lines.append(
             f"Each sum of {result.weight or 'weights'} is estimated from a sample, in steps of "
@@ -66,7 +77,7 @@ def sentences(result: "Result") -> list[str]:
             f"Differential privacy: epsilon {noise['epsilon']:g}, delta {noise['delta']:.3g}, "
             f"{str(noise['noise']).capitalize()} noise."
         )
-        if any(hit.error is not None for hit in result.hits):
+        if result.hits and all(hit.error is not None for hit in result.hits):
             lines += [] if result.max_weight else ["Each count is within its error of the truth."]
         else:
             lines.append(f"Each count is within {noise['error']:,} of the truth.")

@@ -93,9 +93,8 @@ def follow(results: Sequence[Result], per_client: int) -> list[Trend]:
     for position, result in enumerate(results):
         for hit in result.hits:
             # Clients choose the strings, so one may read like a prefix or a stand-in.
-            prefix = getattr(hit, "prefix", False)
-            if (key := (hit.value, prefix, hit.problem is None)) not in by_row:
-                by_row[key] = Trend(prefix)
+            if (key := (hit.value, hit.prefix, hit.problem is None)) not in by_row:
+                by_row[key] = Trend(hit.prefix)
             by_row[key].hits[position] = hit
     trends = sorted(by_row.values(), key=lambda t: (-t.last, -t.hit.count, t.hit.value))
     if len(results) > 1:
