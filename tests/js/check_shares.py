@@ -10,11 +10,13 @@ import pytest
 
 from poplar.errors import InputError
 from poplar.privacy.calibration import Privacy
+from poplar.queries.encodings import NESTED
 from poplar.queries.kinds import KINDS, make_query, new_query
 from poplar.queries.threshold import Threshold
 from poplar.queries.votes import Blank
 from poplar.task import files
 from poplar.task.windows import Windows
+from tests.js.awkward import AWKWARD
 from tests.js.harness import node
 
 TEXTS = [
@@ -31,7 +33,9 @@ STRINGS = {
     "domain": [
         *("", "a", "Example.ORG", "*.a-b_c.0123456789", "zz", "zzz", "zzzz", "a b", "\ud800"),
         *("z" * size for size in (10, 11, 42, 43, 54, 55)),
+        *AWKWARD["domain"],
     ],
+    **{name: AWKWARD[name] for name in NESTED},
 }
 NOISE = Privacy(1.0, 2**-40)
 HEAVY = {"threshold": Threshold.parse("1%")}
@@ -61,6 +65,8 @@ def tasks():
     """By name: a query, the task's other settings, and what clients say."""
     for encoding, strings in STRINGS.items():
         for shape, settings in SHAPES.items():
+            if "candidates" in settings:
+                settings = settings | {"candidates": (strings[0],)}
             for age, make in (("released", make_query), ("new", new_query)):
                 query = make(encoding=encoding, **settings)
                 yield f"{age} {shape} in {encoding}", (query, {}, says([*strings, 5, None]))
@@ -71,6 +77,8 @@ def tasks():
         query = new_query(by=FIELDS, long_strings=scheme, **HEAVY)
         said = [{"value": "a", "by": by} for by in DETAILS]
         yield f"fields after {scheme or 'a string'}", (query, {}, said + says(["a"]))
+    query = new_query(encoding="url", max_bytes=127, prefixes=True, **HEAVY)
+    yield "prefixes", (query, {}, says(AWKWARD["url"]))
     weights = (0, 600, 601, 1e300, "600", -1, None, "a", True)
     said = [{"value": "a", "weight": weight} for weight in weights]
     yield "weights", (new_query(max_weight=600, weight="minutes", **HEAVY), {}, said)

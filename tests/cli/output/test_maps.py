@@ -55,7 +55,7 @@ def test_the_view_holds_every_tile_and_a_grid(result, values):
 
 
 def test_the_command_prints_geojson_and_draws_the_tiles(result, tmp_path):
-    run = poplar(*GEO, "--no-header", "--geojson", "--html", tmp_path / "map.html", stdin=TEXT)
+    run = poplar(*GEO, "--geojson", "--html", tmp_path / "map.html", stdin=TEXT)
     assert json.loads(run.stdout)["features"] == geojson.document(result)["features"]
     drawn = re.findall(r"<rect [^>]*><title>(.*?): 3<", (tmp_path / "map.html").read_text())
     assert drawn == list(result.counts)
