@@ -103,8 +103,8 @@ def _timing(task: Task) -> Iterator[str]:
     least = f"A batch has at least {plural(task.min_batch, 'report')}."
     if windows := task.windows:
         yield (
-            f"The leader collects each window of {period(windows.every)}, {period(windows.grace)} "
-            f"after its end. {least} A smaller window joins the next."
+            f"A window lasts {period(windows.every)}. The leader collects it "
+            f"{period(windows.grace)} after its end. {least} A smaller window joins the next."
         )
     else:
         yield f"The collector closes a batch whenever it likes. {least}"

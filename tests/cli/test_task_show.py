@@ -52,7 +52,7 @@ def test_the_guarantee_is_given_for_a_window_a_month_and_a_year():
     assert [round(each["epsilon"]) for each in guarantee.values()] == [1, 7, 30]
     for name, each in guarantee.items():
         assert f"A {name}: epsilon {each['epsilon']:g}, delta 2^-40" in text
-    for fact in "3 reports a window", "of 1 day, 1 hour after", "for 400 days", "a noised count":
+    for fact in "3 reports a window", "it 1 hour after", "for 400 days", "a noised count":
         assert fact in text
 
 

@@ -26,7 +26,7 @@ SERVERS = ("leader.example.org", "helper.example.net")
 def test_the_walk_through_gives_the_plain_count_within_the_stated_errors(tmp_path):
     blocks = re.findall(r"<!-- host: (\S+) -->\n```console\n(.*?)```", PAGE, re.DOTALL)
     assert len(blocks) == PAGE.count("```console")
-    for host, _ in blocks:
+    for host in dict(blocks):
         shutil.copytree(ROOT / "examples", tmp_path / host / "examples")
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "roots.pem")
