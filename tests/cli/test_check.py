@@ -117,6 +117,14 @@ def test_a_server_that_is_away_is_named(tmp_path):
     assert f"port {away.helper.port} leads to it" in failed["helper address"]
 
 
+@pytest.mark.slow
+def test_a_server_without_tls_is_named(tmp_path):
+    with Deployment(tmp_path, QUERY) as plain:
+        plain.leader.pem = None
+        plain.leader.start()
+        assert "--tls-cert" in failures(plain.files / "task.toml")["leader TLS"]
+
+
 def test_neither_operators_ca_vouches_for_the_others_server_on_any_link(operators):
     task, (leader, helper) = operators.create("vouching"), operators.servers
     collector = Collector(task / "collector.toml", timeout=0)
@@ -214,3 +222,21 @@ def test_a_task_is_retired_as_the_manual_says(operators):
         (operators.tasks(server) / "retiring.toml").unlink()
         reload(server)
     assert set(failures(task / "task.toml")) == {"leader task", "helper task"}
+
+
+@pytest.mark.slow
+def test_a_helper_on_another_data_folder_is_found(operators):
+    task, helper = operators.create("moved"), operators.helper
+    Client(task / "task.toml").submit("a")
+    until(lambda: not Collector(task / "collector.toml").status().unforwarded)
+    helper.stop()
+    own, helper.data = helper.data, operators.folder / "empty"
+    try:
+        helper.start()
+        ((subject, text),) = failures(task / "collector.toml").items()
+        assert subject == "link" and "if that is lost, make a new task" in text
+    finally:
+        helper.stop()
+        helper.data = own
+        helper.start()
+    assert failures(task / "collector.toml") == {}
