@@ -34,6 +34,8 @@ def result(query: Query) -> Iterator[str]:
             "Under each such string, a breakdown by each field in turn: the heavy values of a "
             "text, and every bucket of a number."
         )
+    if query.prefixes:
+        yield "Each prefix, such as a subnet, that is heavy even without the rows below it."
     if query.max_weight:
         yield f"Each count is multiplied by {query.max_weight:,}, to estimate the sum of weights."
     if query.blanks:
