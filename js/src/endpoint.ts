@@ -101,7 +101,7 @@ export class Endpoint {
     signal?.addEventListener("abort", stop);
     try {
       return await exchange({
-        url: `${this.#server.url.replace(/\/+$/, "")}/${path}`,
+        url: `${this.#server.url}/${path}`,
         ca: this.#server.ca,
         headers,
         body: upload?.body,
@@ -134,7 +134,8 @@ export class Endpoint {
       const retryAfter = wholeNumber(header("Retry-After"));
       return new UnavailableError(`${this.name} is unavailable: ${detail}`, retryAfter);
     }
-    return new RefusedError(`${this.name} refused: ${detail}`, status);
+    const remedy = status === 413 ? "; any proxy on the way must allow 64 KiB, and one report" : "";
+    return new RefusedError(`${this.name} refused: ${detail}${remedy}`, status);
   }
 }
 

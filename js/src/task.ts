@@ -40,6 +40,7 @@ type Settings = Shaped<typeof REQUIRED, typeof OPTIONAL>;
 
 export interface Server {
   role: "leader" | "helper";
+  /** Without a slash at its end. */
   url: string;
   /** Who may vouch for it, in PEM. A browser goes by its own roots. */
   ca: string | undefined;
@@ -82,6 +83,10 @@ function settingsOf(table: Table): Settings {
 }
 
 function taskOf(settings: Settings): Task {
+  const [leader, helper] = [serverOf(settings, "leader"), serverOf(settings, "helper")];
+  if (leader.url.toLowerCase() === helper.url.toLowerCase()) {
+    throw new InputError("the leader and the helper must have different URLs");
+  }
   const query = readQuery(settings.query);
   const configuration = configurationOf(settings, query);
   const id = join(sha256(join(utf8(`${LABEL} task`), configuration)));
@@ -93,8 +98,8 @@ function taskOf(settings: Settings): Task {
     id,
     name: settings.id,
     configuration,
-    leader: serverOf(settings, "leader"),
-    helper: serverOf(settings, "helper"),
+    leader,
+    helper,
     query,
     timePrecision: within("time_precision", settings.time_precision, 1, 2 ** 63),
     windows: every ? { every: Number(every), grace: Number(grace) } : undefined,
@@ -111,7 +116,7 @@ function serverOf(settings: Settings, role: Server["role"]): Server {
   if (protocol === "http:" && !settings.allow_http && !LOOPBACK.test(hostname)) {
     throw new InputError(`the ${role}'s URL is plain HTTP and not on loopback`);
   }
-  return { role, url, ca: settings[`${role}_ca`] ?? settings.ca };
+  return { role, url: url.replace(/\/+$/, ""), ca: settings[`${role}_ca`] ?? settings.ca };
 }
 
 function configurationOf(settings: Settings, { scheme }: Query): Bytes {

@@ -120,14 +120,16 @@ test("a refusal and a redirect are final", async (t) => {
   const upload = [
     answer(401, JSON.stringify({ detail: "no\x1b[0m\ntoken" })),
     refuse(EXPIRED),
+    answer(413),
     answer(307, "", { Location: "/leader.example/elsewhere" }),
   ];
   const seen = await serve(t, { upload });
   const client = new Client(TASK);
   await assert.rejects(client.submit("a"), { status: 401, reason: null, message: /no .0m token$/ });
   await assert.rejects(client.submit("a"), { name: "RefusedError", reason: "task_expired" });
+  await assert.rejects(client.submit("a"), isError(RefusedError, /any proxy on the way must/));
   await assert.rejects(client.submit("a"), isError(ProtocolError, /redirects/));
-  assert.equal(seen.upload.length, 3);
+  assert.equal(seen.upload.length, 4);
 });
 
 test("a replay means that the report has arrived", async (t) => {

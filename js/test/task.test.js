@@ -17,6 +17,8 @@ test("a released task is read, however an editor saved it", () => {
 
 const CHANGES = [
   ["helper.example", "other.example", /do not match its ID/],
+  ["helper.example/dap", "LEADER.example/", /must have different URLs/],
+  ["helper.example", "user:password@helper.example", /^[^@]*URL must look like[^@]*$/],
   ["min_batch = 100", "min_batch = 1", /do not match its ID/],
   ['threshold = "2"', 'threshold = "1"', /do not match its ID/],
   ["[query]", "per_client = 9\n[query]", /do not match its ID/],

@@ -106,7 +106,7 @@ def test_the_sdist_holds_the_sources_and_no_litter(dist, sdist):
     with tarfile.open(sdist) as archive:
         names = {member.name.partition("/")[2] for member in archive if member.isfile()}
     written = {name for name in names if ".egg-info/" in name} | {"PKG-INFO", "setup.cfg"}
-    folders = ("bench/", "csrc/", "docs/", "examples/", "poplar/", "tests/")
+    folders = ("bench/", "csrc/", "docs/", "examples/", "js/", "poplar/", "tests/")
     sources = files(dist / "sources")
     assert names - written - sources == set()
     assert {name for name in sources if name.startswith(folders)} - names == set()
