@@ -78,6 +78,18 @@ def test_a_peer_that_switches_its_terms_gets_no_round(protocol, change, restart)
         assert pair.finish() == HEAVY
 
 
+@pytest.mark.parametrize("restart", [False, True], ids=["running", "restarted"])
+def test_a_leader_that_switches_the_random_vector_by_its_key_gets_no_round(protocol, restart):
+    with Pair.of() as pair:
+        pair.until(Type.BEGIN_REPLY, 1)
+        with Pair(TREE, *pair.reports, key=pair.key[::-1]) as other:
+            request = other.until(Type.BEGIN, 1)
+        pair.restart(*ROLES * restart)
+        with pytest.raises(ProtocolError, match="not the helper's"):
+            pair.deliver(request)
+        assert pair.finish() == HEAVY
+
+
 def test_the_random_vector_differs_with_the_batch_and_never_with_a_restart(protocol):
     with Pair.of() as pair, pair.again() as again:
         ours = pair.until(Type.BEGIN_REPLY, 1).front
