@@ -68,13 +68,17 @@ class QuerySettings:
         self, *, threshold: str | None, candidates: list[str] | None, raw_bits: int | None = None
     ) -> "Query":
         from poplar.queries.encodings import ENCODINGS, NESTED
-        from poplar.queries.kinds import make_query, new_query
+        from poplar.queries.kinds import make_query, new_query, possible_kinds
+        from poplar.queries.query import Query
         from poplar.queries.threshold import Threshold
 
         if self.compatible and self.encoding in NESTED:
             raise InputError(f"release 0.1 has no {self.encoding} encoding: leave out --compatible")
         raw = {"encoding": "hex", "raw_bits": raw_bits} if raw_bits else {}
-        arguments = {"max_bytes": ENCODINGS[self.encoding].USUAL_SIZE, **self.arguments(), **raw}
+        arguments = {**self.arguments(), **raw}
+        kind = possible_kinds(threshold=threshold, candidates=candidates, **arguments)[0]
+        if kind.max_bytes == Query.max_bytes:  # A kind that sends no string has its own default.
+            arguments.setdefault("max_bytes", ENCODINGS[self.encoding].USUAL_SIZE)
         return (make_query if arguments.pop("compatible") else new_query)(
             threshold=None if threshold is None else Threshold.parse(threshold),
             candidates=None if candidates is None else tuple(candidates),

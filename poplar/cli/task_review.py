@@ -12,7 +12,7 @@ from poplar.queries.query import Query
 from poplar.queries.result import LOW_THRESHOLD
 from poplar.queries.sizes import largest_batch, refusal, smallest_batch
 from poplar.task import dap, links
-from poplar.task.task import Task
+from poplar.task.task import MIN_BATCH, Task
 
 _MOST_CLIENTS = 10**10  # more than any deployment has
 _LARGE_EPSILON, _LARGE_DELTA = 10, 1e-5
@@ -86,10 +86,10 @@ def _about_privacy(task: Task, smallest: int) -> Iterator[str]:
                 "far below one over the number of clients, such as 1e-9"
             )
     elif cutoff is None:
-        if smallest < LOW_THRESHOLD:
+        if smallest < LOW_THRESHOLD * task.per_client:
             yield (
                 f"a batch of {plural(smallest, 'report')} hides next to nothing about each client: "
-                "use --min-batch 100"
+                f"use --min-batch {MIN_BATCH * task.per_client}"
             )
     elif (people := -(-cutoff // task.per_client)) < LOW_THRESHOLD:
         yield (

@@ -41,6 +41,7 @@ def test_create_says_how_many_reports_the_noise_needs():
         "--threshold 0.1% --min-batch 10000",
         f"--threshold 1% --min-batch 1000000 {NOISE}",
         "--threshold 50 --long-strings payload --max-bytes 4096",
+        "--threshold 50 --long-strings hash",
         "--candidates set",
     ],
 )
@@ -179,3 +180,4 @@ def test_a_threshold_that_a_few_people_reach_with_their_reports_is_warned_of():
     warning = create("--threshold 40 --per-client 20").stderr
     assert "held by 2 clients" in warning and "--threshold 200" in warning
     assert create("--threshold 200 --per-client 20", "u").stderr == ""
+    assert "--min-batch 2000" in create("--candidates set --per-client 20", "v").stderr

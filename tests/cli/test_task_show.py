@@ -109,6 +109,8 @@ def test_fields_weights_and_prefixes_are_told():
         "How many reports were blank",
     ):
         assert fact in shown()
+    create("--threshold 50 --encoding ip --prefixes", "u")
+    assert "each heavy prefix" in shown("u/task.toml") and "each heavy prefix" not in shown()
 
 
 def test_each_servers_ca_is_named_by_its_fingerprint():
