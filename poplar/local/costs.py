@@ -30,6 +30,7 @@ class NoisePlan:
     query_epsilon: float | None  # Laplace only.
     error: int  # Both aggregators' noise moves a count further than this ...
     failure: float  # ... with at most this chance.
+    prefix_error: int | None  # The same for a heavy prefix, where those are reported.
     band: tuple[int, int] | None  # Never found below the first count, always from the second.
     refusal: str | None  # Why a batch of this size would be refused.
     # These two are None where the threshold does not grow with the batch.
@@ -125,6 +126,7 @@ def _noise(query: Query, reports: int) -> NoisePlan | None:
         query_epsilon=each if privacy.noise == "laplace" else None,
         error=guarantee["error"],
         failure=FAILURE,
+        prefix_error=mechanism.error if query.prefixes else None,
         band=tuple(guarantee["band"]) if "band" in guarantee else None,
         refusal=refusal(query, 1, reports),
         fewest_clients=query.fewest_reports(Fraction(1)),

@@ -58,6 +58,9 @@ def _privacy(plan: "Plan") -> Iterator[str]:
     yield _row("noise", f"{noise.kind}, standard deviation {deviation:,.1f} per aggregator")
     error = f"within {_count(plan, noise.error)}, but for a chance of {chance(noise.failure)}"
     yield _row("error", error + (", and the coins' own error" if plan.max_weight else ""))
+    if noise.prefix_error is not None:
+        bound = _count(plan, noise.prefix_error)
+        yield _row("a prefix", f"within {bound}, and shown only if its count is above that")
     if noise.band:
         low, high = (_count(plan, end) for end in noise.band)
         yield _row("uncertain band", f"{low} to {high}: found above it, and not below it")

@@ -67,8 +67,10 @@ def test_the_table_says_which_rows_overlap():
     assert "10.0.0.0/24\n\n0 strings and 1 prefix reached" in printed and "overlap" in printed
 
 
-def test_a_plan_compares_only_the_strides_that_count_every_zoom():
-    plan = document("plan", "--clients", 1000, *GEO[2:])
+def test_a_plan_has_a_prefixs_error_and_only_the_strides_that_count_every_zoom():
+    noise = ("--epsilon", 1, "--delta", 1e-9)
+    plan = document("plan", "--clients", 10_000, *GEO[2:-1], "auto", *noise)
+    assert plan["cost"]["noise"]["prefix_error"] > plan["cost"]["noise"]["error"]
     assert (plan["bits"], [cost["stride"] for cost in plan["strides"]]) == (40, [1, 2])
 
 
