@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import asdict
 from typing import TypeAlias
 
-from poplar.errors import InputError, PoplarError
+from poplar.errors import InputError, PoplarError, ResourceError
 from poplar.server.exchange import current_task, log
 from poplar.server.helper import HelperServer
 from poplar.server.leader import LeaderServer
@@ -96,6 +96,7 @@ class Host:
         loop = asyncio.get_running_loop()
         loop.set_default_executor(ThreadPoolExecutor(_BLOCKED, "poplar-wait"))
         self._aged = loop.time()
+        self._changing = asyncio.Lock()
 
     async def apply(self, configs: Sequence[AggregatorConfig]) -> None:
         """Serve just these tasks. One that is served already goes on, with its new settings."""
@@ -103,15 +104,25 @@ class Host:
         for name, config in wanted.items():
             if name in self.served and config.agg_id != self.configs[name].agg_id:
                 raise InputError(f"this server is not the {ROLES[config.agg_id]} of task {name}")
-        self.configs, self.failed = wanted, {}
-        for name in self.served.keys() - wanted.keys():
-            await self.served.pop(name).close()
-            log.info("task %s is no longer served", name)
-        for name, config in wanted.items():
-            if name in self.served:
-                self.served[name].server.configure(config)
-            else:
-                await self._start(config)
+        async with self._changing:
+            self.configs, self.failed = wanted, {}
+            for name in self.served.keys() - wanted.keys():
+                await self.served.pop(name).close()
+                log.info("task %s is no longer served", name)
+            for name, config in wanted.items():
+                if name in self.served:
+                    self.served[name].server.configure(config)
+                else:
+                    await self._start(config)
+
+    async def retry_failed(self) -> None:
+        """For ever: start the tasks that a full or failing disk has kept from starting."""
+        while True:
+            await asyncio.sleep(_LOOP_RETRY)
+            async with self._changing:
+                for name, error in list(self.failed.items()):
+                    if isinstance(error, ResourceError):
+                        await self._start(self.configs[name])
 
     async def _start(self, config: AggregatorConfig) -> None:
         name = config.task.name
@@ -124,6 +135,7 @@ class Host:
             log.exception("opening the store of task %s failed", name)
             self.failed[name] = PoplarError("internal error")
             return
+        self.failed.pop(name, None)
         self.served[name] = Served(config, store, self.shared)
         log.info(
             "%s of task %s, with %d pending reports", ROLES[config.agg_id], name, store.pending

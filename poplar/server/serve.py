@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 from aiohttp import web
 
 from poplar.cluster.workers import ClusterWorkers
-from poplar.errors import InputError, PoplarError
+from poplar.errors import InputError, PoplarError, ResourceError
 from poplar.server import listener, routes
 from poplar.server.exchange import IDLE, PIECE, current_task, log
 from poplar.server.host import Host
@@ -104,7 +104,11 @@ class _Server:
             if not host.served:
                 raise next(iter(host.failed.values()))
             _log_failures(host)
-            await host.age_keys()
+            try:
+                await host.age_keys()
+            except ResourceError:  # A full disk must not keep a server from starting.
+                if not folder.keys.pairs:
+                    raise
             metrics = host.shared.metrics
             metrics.watch(lambda: self._readings(host))
             leads = any(config.agg_id == 0 for config in self._settings.configs)
@@ -125,7 +129,7 @@ class _Server:
                 accept = listener.accept(
                     bound, runner.server, lambda: self._settings.tls, metrics, most
                 )
-                work = accept, host.rotate_keys(), self._reload(host, reload)
+                work = accept, host.rotate_keys(), host.retry_failed(), self._reload(host, reload)
                 loops = [group.create_task(each) for each in work]
                 tls = "with" if self._settings.tls else "without"
                 log.info("listening on %s port %d %s TLS", *bound.getsockname()[:2], tls)
@@ -162,7 +166,8 @@ class _Server:
 
 def _log_failures(host: Host) -> None:
     for name, error in host.failed.items():
-        log.error("cannot serve task %s, until that is mended and SIGHUP sent: %s", name, error)
+        until = "mended" if isinstance(error, ResourceError) else "mended and SIGHUP sent"
+        log.error("cannot serve task %s, until that is %s: %s", name, until, error)
 
 
 def _name_the_task(record: logging.LogRecord) -> bool:

@@ -29,7 +29,6 @@ class DataFolder:
                 (folder / "tasks").mkdir(mode=0o700, exist_ok=True)
                 _move_format_1(folder)
                 self._database = stack.enter_context(closing(Database(folder, "server.db")))
-                self._database.purge()
                 sync(folder)
                 self.keys = Keyring(self._database)
                 self._resources = stack.pop_all()

@@ -5,6 +5,7 @@ away for long can still open the reports that waited for it.
 """
 
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Annotated
@@ -12,6 +13,7 @@ from typing import Annotated
 import msgspec
 
 from poplar._validation import decode
+from poplar.errors import ResourceError
 from poplar.store.database import Database
 from poplar.task.hpke import KeyPair
 
@@ -31,6 +33,7 @@ class Keyring:
         self._database, self._lock = database, threading.Lock()
         self._keys = decode(database.get("keys") or b"[]", list[_Key], database.malformed("key"))
         self.pairs = tuple(KeyPair(key.secret) for key in self._keys)
+        self._purged = False  # A crash or a full disk may have left an erased key in the files.
 
     def adopt(self, secret: bytes) -> None:
         """Take over the key that a task's store held in format 1."""
@@ -50,10 +53,12 @@ class Keyring:
             if rotate := not keys or keys[0].age >= lifetime:
                 kept = [_Key(self._fresh().secret, 0), *kept[:_MOST_OLD]]
             if kept != self._keys:
-                erased = len(kept) - rotate < len(keys)
+                self._purged &= len(kept) - rotate == len(keys)
                 self._save(kept)
-                if erased:
+            if not self._purged:
+                with suppress(OSError, ResourceError):
                     self._database.purge()
+                    self._purged = True
             return rotate
 
     def _fresh(self) -> KeyPair:
