@@ -22,8 +22,9 @@ from poplar.server import exchange
 from poplar.server.exchange import log
 from poplar.server.forwarder import Forwarder
 from poplar.server.link import Link
+from poplar.server.schedule import Schedule
 from poplar.server.service import Service
-from poplar.server.spans import Spans, tally
+from poplar.server.spans import tally
 from poplar.server.waiting import Retries
 from poplar.store.batches import BatchRecord, State
 from poplar.store.ledger import Numbers
@@ -62,9 +63,9 @@ class Closer:
         link: Link,
         forwarder: Forwarder,
         retries: Retries,
-        spans: Spans,
+        schedule: Schedule,
     ) -> None:
-        self._spans = spans
+        self._schedule = schedule
         self._service, self._store, self._task = service, service.store, service.task
         self._link, self._forwarder, self._retries = link, forwarder, retries
         # For so many dropped reports, how many others a batch needs.
@@ -110,6 +111,9 @@ class Closer:
                 if problem.type != exchange.BATCH_OVERLAP or not await self._take_over(batch):
                     raise
         except Problem as problem:
+            if batch.windows and problem.type != exchange.INVALID_BATCH_SIZE:
+                # They would only be proposed again, so the batch waits for `abort`.
+                raise PoplarError(f"the helper refuses these windows: {problem}") from None
             refused = replace(
                 self._store.batches[batch.id], state=State.REFUSED, error=str(problem)
             )
@@ -138,7 +142,10 @@ class Closer:
                     f"a batch can take only {choice.reports:,} of these reports, and until the "
                     f"helper is upgraded it would drop the other {left:,}"
                 )
-        fix = partial(update, protocol=protocol, reports=choice.reports, **changes)
+        theirs = await self._schedule.helper_time() if self._task.keep else None
+        fix = partial(
+            update, protocol=protocol, reports=choice.reports, helper_began=theirs, **changes
+        )
         return await self._service.call(fix)
 
     def _fix_windows(self, batch: BatchRecord) -> BatchRecord:
@@ -146,7 +153,7 @@ class Closer:
         assert batch.windows
         numbers, windows = self._store.in_windows(*batch.windows)
         counts = tally(windows[np.isin(numbers, self._store.dropped, invert=True)])
-        if not counts or self._spans.choose(counts) != (min(counts), max(counts) + 1):
+        if not counts or self._schedule.spans.choose(counts) != (min(counts), max(counts) + 1):
             raise exchange.too_few(counts.total(), exchange.OPENED_BY_BOTH, "they join the next")
         choice = self.choose(numbers, True, self._task.query_over(len(counts)))
         return self._store.update(batch.id, protocol=2, reports=choice.reports, basis=choice.basis)
@@ -191,6 +198,8 @@ class Closer:
             lambda data: _Reply(data, *proposal.decode_reply(data)),
             _REFUSALS,
         )
+        if batch.windows and not reply.closed and reply.held.all():
+            raise Problem(409, "it has all their reports, and finds that they make no batch")
         members = numbers[reply.held]
         query = await self._service.call(self._query, source, members)
         cause = sizes.refusal(query, task.min_batch, len(members), proposal.basis, spent=True)
@@ -220,7 +229,12 @@ class Closer:
     def _proposal(self, batch: BatchRecord) -> tuple[Numbers, Proposal]:
         assert batch.protocol
         store = self._store
-        taken = store.in_windows(*batch.windows)[0] if batch.windows else store.taken(batch)
-        numbers = store.usable(taken)[: batch.reports]
+        if batch.windows:
+            # Too large a batch loses reports of its last window, so that it still needs them all.
+            taken, windows = store.in_windows(*batch.windows)
+            taken = taken[np.argsort(windows, kind="stable")]
+        else:
+            taken = store.taken(batch)
+        numbers = np.sort(store.usable(taken)[: batch.reports])
         labels = store.labels_of(numbers)
         return numbers, Proposal(batch.protocol, batch.stop, batch.basis, labels, batch.windows)

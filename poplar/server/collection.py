@@ -40,7 +40,7 @@ class Collection:
         self.retries = Retries("collection")
         self.changed = Signal()
         self.schedule = Schedule(service, link, self.retries)
-        self.closer = Closer(service, link, forwarder, self.retries, self.schedule.spans)
+        self.closer = Closer(service, link, forwarder, self.retries, self.schedule)
         self._service, self._store = service, service.store
         self._link, self._forwarder = link, forwarder
         self._wanted = Signal()
@@ -86,11 +86,11 @@ class Collection:
                     error, None if isinstance(error, UnavailableError) else _RETRY
                 )
             self.changed.fire()
-            self._forwarder.more.fire()
 
     async def _advance(self) -> None:
         # Through the role's thread, which may still be finishing a change for a cancelled attempt.
         batch = await self._service.call(self._obey)
+        self._forwarder.more.fire()  # A batch that was closing may have held it back.
         unsent = [each for each in self._store.batches.values() if each.abort_unsent]
         if unsent:
             self.changed.fire()
@@ -113,7 +113,7 @@ class Collection:
             # The same windows may be refused again, so they are not proposed again at once.
             self._rested_after = last.id
             await self._wanted.wait(min(_RETRY, self._service.task.time_precision))
-        seconds = await self.schedule.keep()
+        seconds = await self.schedule.begin_due()
         self.retries.succeeded()
         if self._store.current is None or self._store.current.ended:
             await self._wanted.wait(seconds)

@@ -11,7 +11,7 @@ from poplar.server.exchange import NO_ROOM, log
 from poplar.server.link import Link, UnreachableError
 from poplar.server.waiting import Retries, Signal
 from poplar.store.ledger import Numbers
-from poplar.store.records import BadRecordError
+from poplar.store.records import BadRecordError, DamageError
 from poplar.store.source import Rows
 from poplar.store.store import Store
 from poplar.task import dap
@@ -131,13 +131,17 @@ class Forwarder:
 
     def _prepare(self, start: int) -> _Request:
         count = max(min(self._store.forwardable - start, self._size), 0)
-        count, spent = self._store.leading_run(start, start + count)
-        if spent:
-            return _voids(start, np.zeros((count, ID_SIZE), np.uint8))
         while True:
+            count, spent = self._store.leading_run(start, start + count)
+            if spent:
+                return _voids(start, np.zeros((count, ID_SIZE), np.uint8))
             try:
                 ids, public, sealed = self._store.outgoing(start, start + count)
-            except BadRecordError as error:
+            except DamageError as error:
+                if self._store.leading_run(start, start + count) != (count, False):
+                    continue  # An abort has erased some of them meanwhile.
+                if not isinstance(error, BadRecordError):
+                    raise
                 if count == 1:
                     return self._void(start, error)
                 count //= 2

@@ -39,7 +39,7 @@ from poplar.task.dap import ID_SIZE, Problem
 from poplar.task.task import AggregatorConfig
 from poplar.task.windows import Span
 
-_REMEMBERED = 100  # batches whose records stay, for a leader that asks about one late
+_REMEMBERED = 10  # batches whose records stay, for a leader that asks about one late
 _BATCH = "/batches/{batch:[0-9]{1,18}}"
 
 

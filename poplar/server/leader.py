@@ -4,6 +4,7 @@ import asyncio
 import json
 import re
 import time
+from contextlib import suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any, ClassVar
@@ -43,6 +44,8 @@ class LeaderServer:
         self._starting = asyncio.Lock()
         self._refusing = False
         self.loops: list[Loop] = [self._forwarder.run, self._collection.run]
+        if config.task.keep:
+            self.loops.append(self._collection.schedule.expire_results)
 
     def configure(self, config: AggregatorConfig) -> None:
         self.service.configure(config)
@@ -166,7 +169,8 @@ class LeaderServer:
         if not batch.ended:
             raise Problem(409, f"batch {batch.id} has not ended")
         if not batch.acknowledged:
-            await asyncio.to_thread(self._store.update, batch.id, acknowledged=True)
+            with suppress(KeyError):  # It has expired meanwhile.
+                await asyncio.to_thread(self._store.update, batch.id, acknowledged=True)
         return web.Response(status=204)
 
     async def _abort(self, request: web.Request) -> web.Response:
@@ -228,10 +232,12 @@ class LeaderServer:
             return web.json_response(described)
 
         def render() -> str:
+            if (stored := self._store.result(batch)) is None:
+                return json.dumps(described | {"expired": True})
             # Added here, so that the results which earlier releases stored have them too.
             origin = {"task": self.service.task.name, "batch": batch.id}
             origin |= {name: described[name] for name in ("closed", "window", "dropped")}
-            result = Result.from_dict(json.loads(self._store.result(batch)) | origin)
+            result = Result.from_dict(json.loads(stored) | origin)
             return json.dumps(described | {"result": result.to_dict()})
 
         return web.json_response(text=await asyncio.to_thread(render))

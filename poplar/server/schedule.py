@@ -3,6 +3,8 @@
 Both are for good, and its clock may be wrong, so it does neither until the helper's agrees.
 """
 
+import asyncio
+import math
 import time
 
 import numpy as np
@@ -27,36 +29,44 @@ class Schedule:
         self._link, self._retries = link, retries
         self.spans = Spans(self._task)
 
-    async def keep(self) -> float | None:
-        """Do what is due. Returns the seconds until more may be, or None if nothing ever is."""
+    async def helper_time(self, retries: Retries | None = None) -> float:
+        return await self._link.send_until_answered(
+            "GET", "v2/time", b"", 8, retries or self._retries, _decode_time
+        )
+
+    async def begin_due(self) -> float | None:
+        """Begin any batch that is due. Returns the seconds until one may be, or None for never."""
         call, windows, now = self._service.call, self._task.windows, time.time()
-        if self._task.windows is None and self._task.keep is None:
+        if windows is None:
             return None
-        due = await call(self._due, now)
-        if due or self._expired(now):
-            theirs = await self._link.send_until_answered(
-                "GET", "v2/time", b"", 8, self._retries, _decode_time
-            )
+        if await call(self._due, now):
+            theirs = await self.helper_time()
             now = time.time()
-            await call(self._store.forget, self._expired(min(now, theirs)))
             if span := await call(self._due, min(now, theirs)):
                 await call(self._begin, span)
                 return 0
-            if due and theirs < now:
-                if now - theirs <= _SKEW:
-                    return now - theirs
+            if now - theirs > _SKEW:
                 raise UnavailableError(
                     f"a window waits to close, as the helper's clock is {now - theirs:,.0f} s "
                     "behind this server's"
                 )
-        if windows is None:
-            return min(_LOOK, self._task.keep or _LOOK)
+            if theirs < now:
+                return now - theirs
         return min(_LOOK, windows.closes(windows.first_open(now)) - now)
+
+    async def expire_results(self) -> None:
+        """For ever, in a task with `keep`. A batch that is held up does not hold this up."""
+        keep, retries = self._task.keep, Retries("erasing old results")
+        assert keep
+        while True:
+            if any(not batch.expired for batch in self._old(time.time(), math.inf)):
+                theirs = await self.helper_time(retries)
+                await asyncio.to_thread(self._store.forget, self._old(time.time(), theirs))
+            await asyncio.sleep(min(_LOOK, keep / 10))
 
     def _due(self, now: float) -> Span | None:
         store, windows = self._store, self._task.windows
-        if windows is None:
-            return None
+        assert windows
         until = windows.first_open(now)
         closed = {window: n for window, n in store.calendar.counts.items() if window < until}
         if (span := self.spans.choose(closed)) is None or not len(store.dropped):
@@ -70,16 +80,19 @@ class Schedule:
         if refused := [batch for batch in batches if batch.state == State.REFUSED]:
             self._store.forget(refused)
 
-    def _expired(self, now: float) -> list[BatchRecord]:
-        """The ended batches whose results have had their time, if any still has a result."""
+    def _old(self, ours: float, theirs: float) -> list[BatchRecord]:
+        """The ended batches that have had their time by both clocks."""
         keep, windows = self._task.keep, self._task.windows
+        assert keep
 
-        def end(batch: BatchRecord) -> float:
-            return batch.windows[1] * windows.every if windows and batch.windows else batch.began
+        def age(batch: BatchRecord) -> float:
+            if windows and batch.windows:
+                return min(ours, theirs) - batch.windows[1] * windows.every
+            return min(ours - batch.began, theirs - (batch.helper_began or batch.began))
 
-        batches = self._store.batches.values()
-        old = [batch for batch in batches if keep and batch.ended and end(batch) + keep <= now]
-        return old if any(not batch.expired for batch in old) else []
+        return [
+            batch for batch in self._store.batches.values() if batch.ended and age(batch) >= keep
+        ]
 
 
 def _decode_time(answer: bytes) -> float:

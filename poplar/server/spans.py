@@ -16,10 +16,15 @@ class Spans:
         self.needed = lru_cache(512)(self._needed)
 
     def _needed(self, windows: int) -> int | None:
-        """The reports with which a batch of so many windows can bear its allowed rejections."""
-        task = self._task
-        smallest = sizes.smallest_batch(task.query_over(windows), task.min_batch)
-        return smallest and max(smallest, sizes.sturdy_batch(task.min_batch, task.max_rejected))
+        """The reports with which a batch of so many windows can bear its allowed rejections.
+
+        If no batch can be so large, the most that one can have.
+        """
+        task, query = self._task, self._task.query_over(windows)
+        if (smallest := sizes.smallest_batch(query, task.min_batch)) is None:
+            return None
+        sturdy = sizes.sturdy_batch(task.min_batch, task.max_rejected)
+        return sizes.largest_batch(query, task.min_batch, max(smallest, sturdy))
 
     def choose(self, reports: Mapping[int, int]) -> Span | None:
         """The next batch, from the usable reports of each closed window, or None if they are few.

@@ -51,6 +51,8 @@ class BatchRecord:
     windows: tuple[_Whole, _Whole] | None = None
     window_reports: _Whole = 0
     joined: Annotated[int, Meta(ge=1)] = 1
+    # Without windows: `began` by the helper's clock, if the result is to expire.
+    helper_began: Annotated[float, Meta(ge=0)] | None = None
     expired: bool = False  # Its result is erased.
 
     @property

@@ -1,6 +1,7 @@
 """The window of each report that a store still holds, in memory."""
 
 from array import array
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable
 
@@ -29,6 +30,11 @@ class Calendar:
         numbers, windows = np.array(self._numbers, np.int64), np.array(self._windows, np.int64)
         inside = (first <= windows) & (windows < until)
         return numbers[inside], windows[inside]
+
+    def numbered(self, start: int, stop: int) -> NDArray[np.int64]:
+        """Those of the numbers from `start` up to `stop` that are still held."""
+        numbers = self._numbers
+        return np.array(numbers[bisect_left(numbers, start) : bisect_left(numbers, stop)], np.int64)
 
     def since(self, first: int) -> "Calendar":
         """A calendar without the windows before this one."""

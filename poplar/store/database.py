@@ -150,11 +150,6 @@ class Database:
                 raise DamageError(self.path, f"lacks the report with number {missing}") from None
         return b"".join(parts)
 
-    def known(self, start: int, stop: int) -> list[int]:
-        """The reports in this range that have not been forgotten."""
-        rows = self._reports("number >= ? AND number < ? ORDER BY number", (start, stop))
-        return [number for number, _, _ in rows]
-
     def windows(self) -> Iterator[tuple[int, int]]:
         """The number and window of each report that has one, by number."""
         after = -1

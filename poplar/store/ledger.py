@@ -84,6 +84,17 @@ class Ledger:
         with self.lock:
             return self.calendar.between(first, until)
 
+    def leading_run(self, start: int, stop: int) -> tuple[int, bool]:
+        """How many reports from `start` on are alike in being spent or not, and whether they are.
+
+        Only with windows can a batch be aborted and forgotten before its reports are forwarded.
+        """
+        if not (self.windowed and start < stop):
+            return stop - start, False
+        with self.lock:
+            held = np.isin(np.arange(start, stop), self.calendar.numbered(start, stop))
+        return int(np.argmax(np.append(held != held[0], True))), not held[0]
+
     def taken(self, batch: BatchRecord) -> Numbers:
         """The reports that a batch which has not ended takes up, dropped ones too."""
         if batch.windows:
@@ -91,7 +102,10 @@ class Ledger:
         return np.arange(batch.start, batch.stop)
 
     def usable(self, numbers: Numbers) -> Numbers:
-        """Those of these reports, which no closed batch has, that the helper has not refused."""
+        """Those of these reports, in their order, that the helper has not refused.
+
+        No closed batch may have them.
+        """
         return np.setdiff1d(numbers, self.dropped, assume_unique=True)
 
     def live(self, newest: BatchRecord | None) -> Numbers:

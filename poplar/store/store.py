@@ -234,17 +234,6 @@ class Store(Ledger):
         self.dropped = np.union1d(self.dropped, new)
         self.balance()
 
-    def leading_run(self, start: int, stop: int) -> tuple[int, bool]:
-        """How many reports from `start` on are alike in being spent or not, and whether they are.
-
-        Only with windows can a batch be aborted and forgotten before its reports are forwarded.
-        """
-        closed = self.last_closed
-        if not (self.windowed and closed and start < closed.stop and start < stop):
-            return stop - start, False
-        held = np.isin(np.arange(start, stop), self._database.known(start, stop))
-        return int(np.argmax(np.append(held != held[0], True))), not held[0]
-
     def labels(self, start: int, stop: int) -> bytes:
         return self.labels_of(np.arange(start, stop))
 
@@ -330,6 +319,7 @@ class Store(Ledger):
         windows, the helper may have closed any batch between the two.
         """
         with self.lock:
+            batches = [self.batches[batch.id] for batch in batches if batch.id in self.batches]
             closed, newest = self.last_closed, self.current
             first_needed = closed.id if closed else 0
             gone = [
@@ -355,10 +345,12 @@ class Store(Ledger):
                 with suppress(OSError, ResourceError):  # `finish_erasing` tries again.
                     self._erase(self.live(self.current))
 
-    def result(self, batch: BatchRecord) -> bytes:
-        """What `end` was given for a batch that is done."""
+    def result(self, batch: BatchRecord) -> bytes | None:
+        """What `end` was given for a batch that is done, or None if that has expired since."""
         if (result := self._database.get(f"result/{batch.id}")) is None:
-            raise DamageError(self._database.path, f"lacks the result of batch {batch.id}")
+            with self.lock:
+                if batch.id in self.batches and not self.batches[batch.id].expired:
+                    raise DamageError(self._database.path, f"lacks the result of batch {batch.id}")
         return result
 
     def closing_answer(self, request: bytes) -> bytes | None:

@@ -2,11 +2,13 @@
 
 import hashlib
 import time
+from fractions import Fraction
 
 import pytest
 
 from poplar.crypto.scheme import random_rows
 from poplar.errors import ProtocolError
+from poplar.privacy.calibration import Privacy
 from poplar.protocol.closing import Proposal
 from poplar.queries.kinds import make_query
 from poplar.queries.threshold import Threshold
@@ -151,3 +153,10 @@ def test_a_leader_cannot_mix_windows_close_one_early_or_replay_a_forgotten_repor
 def test_a_window_waits_until_it_can_bear_its_rejections_and_else_joins_the_next(reports, span):
     task = Task("https://a.example", "https://b.example", QUERY, bytes(32))
     assert Spans(task).choose(reports) == span
+
+
+def test_a_window_never_waits_for_more_reports_than_a_batch_can_have():
+    noise = Privacy(40, 1e-6, "laplace")  # More than 16 reports would need too much of it.
+    query = make_query(threshold=Threshold.parse(8), encoding="hex", raw_bits=2, privacy=noise)
+    task = Task("https://a.example", "https://b.example", query, bytes(32), 12, Fraction(1, 2))
+    assert Spans(task).choose({4: 16}) == (4, 5)

@@ -22,6 +22,7 @@ from poplar.store.records import DamageError
 from poplar.store.store import RESERVE, Store
 from poplar.task.opening import Accepted, sealed_size
 from poplar.task.task import Task
+from poplar.task.windows import Span, Windows
 
 QUERY = make_query(threshold=Threshold.parse(2), max_bytes=1)
 TASK = Task("https://leader.example", "https://helper.example", QUERY, bytes(32))
@@ -106,6 +107,16 @@ def test_a_refused_batch_gives_its_reports_back(tmp_path):
         store.end(replace(batch, state=State.REFUSED))
         assert (store.pending, store.forwardable) == (6, 6)
         assert len(store.source(run_batch(store, range(6))).read(0, 6)[0]) == 6
+
+
+def test_an_aborted_windows_reports_are_known_as_spent_after_later_batches(tmp_path):
+    task = replace(TASK, windows=Windows(TASK.time_precision, 0))
+    with closing(Store(tmp_path, task, 0)) as store:
+        store.append([report()._replace(window=window) for window in (0, 1, 0, 2)])
+        for window in (0, 1):
+            store.end(replace(store.begin(Span(window, window + 1)), state=State.ABORTED))
+        runs = [store.leading_run(start, 4) for start in range(4)]
+        assert runs == [(3, True), (2, True), (1, True), (1, False)]
 
 
 def test_the_space_for_a_running_batch_stays_reserved_until_it_is_loaded(tmp_path, monkeypatch):
