@@ -4,6 +4,7 @@ The model knows nothing of the product. A file's contents, or a folder's names, 
 when a real sync of that file or folder is seen, which is all that POSIX promises.
 """
 
+import io
 import os
 import shutil
 import stat
@@ -72,8 +73,11 @@ class Disk:
 
     def files(self):
         """The contents of every file, by its path within the disk."""
-        paths = sorted(path for path in self.root.rglob("*") if path.is_file())
-        return {str(path.relative_to(self.root)): path.read_bytes() for path in paths}
+        start = len(str(self.root)) + 1
+        return {entry.path[start:]: _read(entry) for entry in _files_under(self.root)}
+
+    def size(self):
+        return sum(entry.stat().st_size for entry in _files_under(self.root))
 
     def close(self):
         while self._nodes:
@@ -85,17 +89,21 @@ class Disk:
         status = os.stat(target, dir_fd=folder)
         if status.st_ino not in self._nodes:
             if isinstance(target, int):  # It may be open for writing alone.
-                target = next(p for p in self.root.rglob("*") if p.stat().st_ino == status.st_ino)
+                target = self._path_of(status.st_ino)
             node = self._nodes[status.st_ino] = node or _Node(stat.S_ISDIR(status.st_mode))
             # While this is open, no other file can be given the inode's number.
             node.descriptor = os.open(target, os.O_RDONLY, dir_fd=folder)
         return self._nodes[status.st_ino]
 
+    def _path_of(self, inode):
+        everything = (self.root, *_entries_under(self.root))
+        return next(path for path in everything if path.stat().st_ino == inode)
+
     def _image(self, path):
         node = self._node(path)
         if isinstance(node.durable, dict):
-            return node, {child.name: self._image(child) for child in path.iterdir()}
-        return node, path.read_bytes()
+            return node, {child.name: self._image(child) for child in _entries(path)}
+        return node, _read(path)
 
     def _write(self, path, image):
         node, contents = image
@@ -106,6 +114,29 @@ class Disk:
         else:
             path.write_bytes(contents)
         self._node(path, node=node)
+
+
+# These walk with os.scandir, as pathlib would take a twentieth of a run.
+
+
+def _entries(folder):
+    return sorted(os.scandir(folder), key=lambda entry: entry.name)
+
+
+def _entries_under(folder):
+    for entry in _entries(folder):
+        yield entry
+        if entry.is_dir():
+            yield from _entries_under(entry)
+
+
+def _files_under(folder):
+    return (entry for entry in _entries_under(folder) if entry.is_file())
+
+
+def _read(path):
+    with io.FileIO(path) as file:
+        return file.readall()
 
 
 def _cut(node, seen, survives):

@@ -13,7 +13,7 @@ from tests.simulation.world import Host, Process
 FAULTS = ("kill", "power cut", "stop", "full disk", "crowded disk")
 # SQLite writes many pages for each sync, and other writes are few.
 _WEIGHTS = {"page": 0.1, "write": 4}
-_MOST_FAULTS = 3  # of one machine in one run, so that there is progress to spoil
+_MOST_FAULTS = 3  # of one machine, until `faults` is reset, so that there is progress to spoil
 
 
 class Machine(Host):
@@ -24,9 +24,14 @@ class Machine(Host):
         self.process = None
         self._settings, self._options = Settings(configs), options
         self._starts = 0
-        self._faults = 0
+        self.faults = 0
+        self.has_answered = False
+        self._off_until = 0
 
     def start(self):
+        if self.world.now < self._off_until:
+            self.world.after(self._off_until - self.world.now + 1e-6, self.start)
+            return
         # The first start draws the same key in every run, so sealed reports can be used again.
         self._starts += 1
         self.process = Process(self, f"{self.name} {self._starts}")
@@ -34,20 +39,27 @@ class Machine(Host):
 
     def hazard(self, moment):
         world = self.world
-        if self._faults >= _MOST_FAULTS or not self.process.alive:
+        self.has_answered |= moment == "message"
+        if self.faults >= _MOST_FAULTS or not self.process.alive:
             return
         for fault in FAULTS:
             if world.chance(fault, _WEIGHTS.get(moment, 1)):
-                self._faults += 1
+                self.faults += 1
                 self._suffer(fault, moment)
                 return
 
     def cut_power(self, survival):
         """Each unsynced change is kept with this chance."""
+        if not self.process.alive:
+            return set()
         seen = self.disk.image()
         left = self.disk.after_power_cut(lambda: self.world.random.random() < survival)
         self._end(left)
         return _losses(seen[1], left[1])
+
+    def switch_off(self, seconds):
+        self._off_until = self.world.outage(f"{self.name}: outage", seconds)
+        self.cut_power(survival=0.5)
 
     def _suffer(self, fault, moment):
         world, random = self.world, self.world.random
@@ -75,8 +87,8 @@ class Machine(Host):
         try:
             serve(lambda: self._settings, self.disk.root / "data", **self._options)
         except PoplarError as error:
-            # Only a full disk may keep a server from starting.
-            if process.alive and not process.met_full_disk:
+            # Only a full disk may keep a server from starting, and only the first time.
+            if process.alive and (self.has_answered or not process.met_full_disk):
                 raise
             self.world.note(f"the {self.name} exits: {type(error).__name__}")
         if process.alive:

@@ -51,6 +51,11 @@ class Message:
         method, path, _ = self.line.split()
         return f"{method} {path.split('/', 3)[3] if path.startswith('/tasks/') else path}"
 
+    @property
+    def task(self):
+        path = self.line.split()[1]
+        return path.split("/")[2] if path.startswith("/tasks/") else None
+
 
 def _unchunk(data):
     body = b""
@@ -76,6 +81,11 @@ class Network:
         self.held = 0  # late and repeated requests that have yet to arrive
         self._world, self._witness = world, witness
         self._idle = {}
+        self._parted_until = 0
+
+    def part(self, seconds):
+        """Lose all that the leader sends to the helper for so long."""
+        self._parted_until = self._world.outage("the servers are parted", seconds)
 
     def connect(self, connection, port):
         if not self._listener(port):
@@ -130,7 +140,7 @@ class Network:
             hear(_NOT_FOUND)
             return
         mishap = self._mishap(link, "request", request, request)
-        if mishap == "lost":
+        if mishap == "lost" or (link == LINKS[2] and self._world.now < self._parted_until):
             self._lose(end)
         elif mishap == "late":
             self._hold(port, request, hear)

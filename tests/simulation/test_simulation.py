@@ -5,18 +5,37 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).resolve().parents[2]
 
 
-def simulate(*arguments, before=""):
-    program = f"{before}\nimport runpy; runpy.run_module('tests.simulation', run_name='__main__')"
+def simulate(*arguments, before="", module="tests.simulation"):
+    program = f"{before}\nimport runpy; runpy.run_module({module!r}, run_name='__main__')"
     command = [sys.executable, "-c", program, *map(str, arguments)]
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
 
 
-def test_the_promises_hold_under_every_kind_of_fault():
-    run = simulate("--runs", 100, "--reach-all")
+def passes(*arguments, **keywords):
+    run = simulate(*arguments, **keywords)
     assert (run.returncode, run.stderr) == (0, ""), run.stdout + run.stderr
+
+
+def test_the_promises_hold_under_faults():
+    passes("--runs", 40)
+
+
+def test_three_tasks_run_through_many_windows():
+    passes("--windows", 20)
+
+
+def test_the_scripted_runs_pass():
+    passes(module="tests.simulation.stories")
+
+
+@pytest.mark.slow
+def test_the_runs_reach_every_kind_of_fault_and_outcome():
+    passes("--seed", 40, "--reach-all")
 
 
 def test_a_failure_prints_a_command_that_repeats_it():

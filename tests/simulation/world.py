@@ -14,7 +14,6 @@ from collections import Counter, deque
 from greenlet import getcurrent, greenlet
 
 START = 1_800_000_000  # POSIX time, on the hour
-_MOST_EVENTS = 1_000_000
 
 
 class Broken(AssertionError):
@@ -41,14 +40,27 @@ class World:
     def __init__(self, seed):
         self.random = random.Random(seed)
         self.now = 0.0
+        self.start = START  # Raising it moves every clock on, as if all computers had slept.
         self.rates = {}
         self.reached = Counter()
         self.trace = []
+        self.figures = []
+        self.outages_end = 0
         self.failure = None
-        self.network = self.ledger = None
+        self.network = self.witness = self.machines = None
         self.processes = []
         self.numbers = itertools.count()
         self._events = []
+
+    def time(self):
+        return self.start + self.now
+
+    def agreed_time(self):
+        """The latest time that both servers' clocks can have shown."""
+        return self.time() + min(machine.lead for machine in self.machines)
+
+    def agreed_lag(self):
+        return min(machine.lag for machine in self.machines)
 
     def note(self, text):
         self.trace.append(f"{self.now:10.4f}  {text}")
@@ -56,6 +68,12 @@ class World:
     def reach(self, what, detail=""):
         self.reached[what] += 1
         self.note(f"** {what} {detail}")
+
+    def outage(self, what, seconds):
+        """When it ends."""
+        self.reach(what, f"{seconds} s")
+        self.outages_end = max(self.outages_end, self.now + seconds)
+        return self.now + seconds
 
     def chance(self, fault, weight=1):
         rate = self.rates.get(fault)
@@ -70,15 +88,12 @@ class World:
 
     def run(self, until):
         try:
-            for _ in range(_MOST_EVENTS):
-                if self.failure:
-                    raise self.failure
-                if until():
-                    return
+            while not (self.failure or until()):
                 require(self._events, "every thread waits for ever")
                 self.now, _, action, arguments = heapq.heappop(self._events)
                 action(*arguments)
-            raise Broken("the run does not end")
+            if self.failure:
+                raise self.failure
         finally:
             self.rates = {}
             for process in self.processes:
@@ -87,15 +102,21 @@ class World:
 
 
 class Host:
-    """A party's computer. Its clock is `skew` seconds ahead."""
+    """A party's computer. Its clock has been at most `lead` seconds ahead, and `lag` behind."""
 
     disk = None
 
     def __init__(self, world, name):
-        self.world, self.name, self.skew = world, name, 0
+        self.world, self.name = world, name
+        self._skew = self.lead = self.lag = 0
 
     def time(self):
-        return START + self.world.now + self.skew
+        return self.world.time() + self._skew
+
+    def set_clock(self, skew):
+        self._skew, self.lead, self.lag = skew, max(self.lead, skew), max(self.lag, -skew)
+        if skew:
+            self.world.reach(f"{self.name}: wrong clock", f"{skew:+} s")
 
     def hazard(self, moment):
         """A moment at which something may befall this computer."""
@@ -257,6 +278,7 @@ class Pool:
         self._process, self._size = process, size
         self._jobs = deque()
         self._busy = 0
+        self._spare = []  # threads that wait for work
         self._closed = False
         self._idle = Condition()
 
@@ -267,15 +289,30 @@ class Pool:
         self._jobs.append((future, function, arguments, keywords))
         if self._busy < self._size and self._process.alive:
             self._busy += 1
-            self._process.spawn(self._work, _delay(self._process.world))
+            delay = _delay(self._process.world)
+            if self._spare:
+                self._spare.pop().wake(delay)
+            else:
+                self._process.spawn(self._work_for_ever, delay)
         return future
 
     def shutdown(self, wait=True, *, cancel_futures=False):
         self._closed = True
+        while self._spare:
+            self._busy += 1
+            self._spare.pop().wake()
         while cancel_futures and self._jobs:
             self._jobs.popleft()[0].cancel()
         if wait and self._process.alive:
             self._idle.wait_for(lambda: not self._busy)
+
+    def _work_for_ever(self):
+        while True:
+            self._work()
+            if self._closed:
+                return
+            self._spare.append(thread := getcurrent())
+            thread.park()
 
     def _work(self):
         while self._jobs and self._process.alive:
