@@ -7,7 +7,7 @@ import click
 from poplar.cli import options
 from poplar.cli.input.dictionary import DictionaryFile
 from poplar.cli.input.flags import dictionary_options
-from poplar.cli.output.flags import output_options
+from poplar.cli.output.flags import history_options
 from poplar.cli.output.forms import Output
 from poplar.cli.progress import progress_bar
 from poplar.cli.text import note
@@ -17,7 +17,7 @@ from poplar.cli.text import note
 @click.argument("config", type=options.PATH)
 @click.option("--last", type=options.whole(1), metavar="N", help="Only the last N results.")
 @dictionary_options()
-@output_options
+@history_options
 @options.timeout_option(60)
 def history(
     config: Path, last: int | None, dictionary: DictionaryFile, output: Output, timeout: int

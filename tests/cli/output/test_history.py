@@ -146,6 +146,20 @@ def test_a_stand_in_is_not_the_string_that_reads_like_it():
     assert [trend.change for trend in trends.follow(results, 1)] == ["new", "gone"]
 
 
+def test_a_prefix_is_no_string_and_is_never_below_the_threshold(tmp_path, capsys):
+    kinds = enumerate((True, False), 1)
+    found = history([result([Hit("a.org/", 150, prefix=kind)], batch=n) for n, kind in kinds])
+    forms.show(Output(html=tmp_path / "page.html"), found, PLAIN)
+    assert [line.split() for line in capsys.readouterr().out.splitlines()[4:6]] == [
+        ["below", "150", "new", "a.org/"],
+        ["150", "unlisted", "gone?", "a.org/", "(prefix)"],
+    ]
+    assert {"prefix", "not listed"} <= set(Page(tmp_path / "page.html").text)
+    forms.show(Output(csv=True), found, PLAIN)
+    rows = csv.DictReader(io.StringIO(capsys.readouterr().out))
+    assert [row["prefix"] for row in rows] == ["true", ""]
+
+
 def test_json_and_csv_have_every_result(week, capsys):
     week.results.append(day(8, {}))
     forms.show(Output(json=True), week, DAILY)

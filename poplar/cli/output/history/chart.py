@@ -62,7 +62,7 @@ class Axis:
                 shares[n] = middle = trends.share(hit.count, result)
                 error = trends.share(trends.error(hit, result), result)
                 lows[n], highs[n] = middle - error, middle + error
-            elif not trend.prefix:
+            elif not trend.hit.prefix:
                 unseen[n] = self._ceilings[n]
         top = _round_up(max((highs or unseen).values(), default=0))
         lines = list(self._lines(shares, top))

@@ -46,5 +46,6 @@ def write_page(
         height=chart.HEIGHT,
         baseline=min(trends.BASELINE, last),
         error=trends.error,
+        share=trends.share,
     )
     page.write(text, path)

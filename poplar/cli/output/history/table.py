@@ -62,7 +62,7 @@ def _column(period: Period, position: int, trends: Sequence[Trend]) -> list[str]
     counts = (
         f"{t.hits[position].count:,}"
         if position in t.hits
-        else ("unlisted" if t.prefix else "below")
+        else ("unlisted" if t.hit.prefix else "below")
         for t in trends
     )
     return [*heading, f"{result.reports:,}", f"{result.threshold or 0:,}", *counts]
@@ -76,4 +76,4 @@ def _value(trend: Trend, cells: int | None) -> str:
     hit = trend.hit
     value = table.fit(literal(hit.value), cells) if cells else literal(hit.value)
     problem = f"  (!) {visible(hit.problem)}" if hit.problem else ""
-    return value + ("  (prefix)" if trend.prefix else "") + problem
+    return value + ("  (prefix)" if trend.hit.prefix else "") + problem

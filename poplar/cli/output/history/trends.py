@@ -4,6 +4,7 @@ Results are compared by a string's share of their reports, since batches differ 
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -30,7 +31,6 @@ class Trend:
     over its baseline.
     """
 
-    prefix: bool
     hits: dict[int, Hit] = field(default_factory=dict)
     change: Literal["new", "rising", "gone"] | None = None
     sure: bool = False
@@ -47,7 +47,7 @@ class Trend:
     @property
     def absence(self) -> str:
         """A prefix may go unlisted however much lies under it, if finer rows account for that."""
-        return "not listed" if self.prefix else "below the threshold"
+        return "not listed" if self.hit.prefix else "below the threshold"
 
     @property
     def verdict(self) -> str:
@@ -60,7 +60,7 @@ class Trend:
         if hit := self.hits.get(position):
             bound = error(hit, result)
             return max(hit.count - bound, 0), max(hit.count + bound, 0)
-        return 0, math.inf if self.prefix else ceiling(result)
+        return 0, math.inf if self.hit.prefix else ceiling(result)
 
 
 class _Sample(NamedTuple):
@@ -89,13 +89,11 @@ def share(count: float, result: Result) -> float:
 
 def follow(results: Sequence[Result], per_client: int) -> list[Trend]:
     """The latest result's strings in its order, and then the others, the last to go first."""
-    by_row: dict[tuple[str, bool, bool], Trend] = {}
+    by_row: defaultdict[tuple[str, bool, bool], Trend] = defaultdict(Trend)
     for position, result in enumerate(results):
         for hit in result.hits:
             # Clients choose the strings, so one may read like a prefix or a stand-in.
-            if (key := (hit.value, hit.prefix, hit.problem is None)) not in by_row:
-                by_row[key] = Trend(hit.prefix)
-            by_row[key].hits[position] = hit
+            by_row[hit.value, hit.prefix, hit.problem is None].hits[position] = hit
     trends = sorted(by_row.values(), key=lambda t: (-t.last, -t.hit.count, t.hit.value))
     if len(results) > 1:
         judge = _Judge(results, per_client)
