@@ -8,16 +8,27 @@ from importlib import import_module
 from importlib.machinery import PathFinder
 from typing import TYPE_CHECKING
 
-from poplar.errors import DecodeError, InputError, PoplarError, ProtocolError, VerificationError
+from poplar.errors import (
+    DecodeError,
+    DroppedError,
+    InputError,
+    PoplarError,
+    ProtocolError,
+    RefusedError,
+    VerificationError,
+)
 
 if TYPE_CHECKING:
     from poplar.client.client import Client
     from poplar.client.collector import Collector
+    from poplar.client.reporter.reporter import Reporter
     from poplar.crypto.aggparam import AggParam
     from poplar.crypto.poplar1 import Poplar1
     from poplar.engine.aggregator import Aggregator
     from poplar.local.run import heavy_hitters, histogram
     from poplar.queries.result import Result
+    from poplar.queries.votes import TooLongError
+    from poplar.task.links import UnavailableError
 
 __all__ = [
     "AggParam",
@@ -25,11 +36,16 @@ __all__ = [
     "Client",
     "Collector",
     "DecodeError",
+    "DroppedError",
     "InputError",
     "Poplar1",
     "PoplarError",
     "ProtocolError",
+    "RefusedError",
+    "Reporter",
     "Result",
+    "TooLongError",
+    "UnavailableError",
     "VerificationError",
     "heavy_hitters",
     "histogram",
@@ -49,7 +65,10 @@ _HOMES = {
     "Client": "poplar.client.client",
     "Collector": "poplar.client.collector",
     "Poplar1": "poplar.crypto.poplar1",
+    "Reporter": "poplar.client.reporter.reporter",
     "Result": "poplar.queries.result",
+    "TooLongError": "poplar.queries.votes",
+    "UnavailableError": "poplar.task.links",
     "heavy_hitters": "poplar.local.run",
     "histogram": "poplar.local.run",
 }

@@ -21,8 +21,19 @@ class ProtocolError(PoplarError):
     """A rule of the protocol was broken."""
 
 
+class RefusedError(ProtocolError):
+    """A server refused a request, with an HTTP `status`, or a report, for one of DAP's reasons."""
+
+    status: int = 200
+    reason: str | None = None
+
+
 class AbortError(ProtocolError):
     """A collection has ended for good, without a result."""
+
+
+class DroppedError(PoplarError):
+    """A Reporter gave up a value."""
 
 
 class ResourceError(PoplarError):

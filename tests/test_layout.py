@@ -220,6 +220,7 @@ def test_the_public_names_are_the_released_ones():
     assert set(poplar.__all__) == {
         *("heavy_hitters", "histogram", "Result", "Client", "Poplar1", "AggParam", "Aggregator"),
         *("PoplarError", "InputError", "DecodeError", "VerificationError", "ProtocolError"),
+        *("Reporter", "TooLongError", "UnavailableError", "RefusedError", "DroppedError"),
         "Collector",
     }
 

@@ -1,4 +1,4 @@
-"""Uploads a long stream of strings on several cores, so that a broken run can be taken up again."""
+"""Uploads a long stream of votes on several cores, so that a broken run can be taken up again."""
 
 import hashlib
 import multiprocessing
@@ -15,6 +15,7 @@ from typing import Self
 
 from poplar.client.sender import Keys, Sender
 from poplar.errors import InputError, PoplarError
+from poplar.queries.votes import Vote
 from poplar.task.task import Task
 
 
@@ -64,12 +65,12 @@ def _follow_parent() -> None:
     os._exit(1)
 
 
-def _send(values: list[str], ids: bytes) -> int:
+def _send(values: list[Vote], ids: bytes) -> int:
     _sender.send(values, ids)
     return len(values)
 
 
-def _chunks(values: Iterable[str], run: Run, size: int) -> Iterator[tuple[list[str], bytes]]:
+def _chunks(values: Iterable[Vote], run: Run, size: int) -> Iterator[tuple[list[Vote], bytes]]:
     start = run.stored
     rest = islice(values, start, None)
     while part := list(islice(rest, size)):
@@ -78,7 +79,7 @@ def _chunks(values: Iterable[str], run: Run, size: int) -> Iterator[tuple[list[s
 
 
 def upload(
-    sender: Sender, values: Iterable[str], run: Run, processes: int, progress: Callable[[], None]
+    sender: Sender, values: Iterable[Vote], run: Run, processes: int, progress: Callable[[], None]
 ) -> None:
     """Send the strings after `run.stored`, and advance it. `progress` is called at each advance."""
     chunks = _chunks(values, run, sender.chunk)

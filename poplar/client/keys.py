@@ -2,12 +2,28 @@
 
 import time
 
-from poplar.client.endpoint import Endpoint
+from poplar.client.endpoint import Endpoint, Waiting
 from poplar.task import dap, hpke
 from poplar.task.dap import HpkeConfig
 from poplar.task.links import UnavailableError
 
 _RENEWAL = 2.0  # seconds, at most, that a report waits for a key that it could do without
+
+
+def fetch_configs(owner: Endpoint, patience: float, waiting: Waiting | None = None) -> bytes:
+    """An aggregator's HpkeConfigList, which is well-formed."""
+
+    def parse(body: bytes) -> bytes:
+        dap.decode_configs(body)
+        return body
+
+    return owner.request(
+        "GET", "hpke_config", patience=patience, limit=2 + 0xFFFF, waiting=waiting, parse=parse
+    )
+
+
+def read_key(configs: bytes) -> HpkeConfig:
+    return hpke.choose(dap.decode_configs(configs))
 
 
 class KeyCache:
@@ -50,14 +66,6 @@ class KeyCache:
             if once:
                 raise error
 
-        configs = self._owner.request(
-            "GET",
-            "hpke_config",
-            patience=patience,
-            limit=2 + 0xFFFF,
-            waiting=waiting,
-            parse=dap.decode_configs,
-        )
-        key = self._key = hpke.choose(configs)
+        key = self._key = read_key(fetch_configs(self._owner, patience, waiting))
         self._fetched = time.time()
         return key

@@ -10,7 +10,9 @@ import numpy as np
 
 from poplar.client.endpoint import Endpoint, HungUpError
 from poplar.client.keys import KeyCache
-from poplar.errors import InputError, ProtocolError
+from poplar.errors import InputError, ProtocolError, RefusedError
+from poplar.queries.encodings import Rows
+from poplar.queries.votes import Vote
 from poplar.task import dap, hpke
 from poplar.task.dap import HpkeConfig, Metadata, Problem, Report, ReportError
 from poplar.task.links import UnavailableError
@@ -28,7 +30,7 @@ _SECONDS_PER_REPORT = 0.001  # that the leader may take to open and store an upl
 _LEADER_KEY_LIFETIME, _HELPER_KEY_LIFETIME = 600, 60
 
 # One new key in 256 has the old one's ID, and then the leader merely fails to decrypt.
-_STALE = (ReportError.OUTDATED_CONFIG, ReportError.HPKE_DECRYPT_ERROR)
+STALE = (ReportError.OUTDATED_CONFIG, ReportError.HPKE_DECRYPT_ERROR)
 _HINTS = {
     ReportError.REPORT_DROPPED: "its window has closed; if it is new, this machine's clock is slow",
     ReportError.TASK_EXPIRED: "the task is retired",
@@ -59,12 +61,12 @@ class Sender:
         self._per_request = self.chunk  # fewer, once a proxy has refused that many
         self._uploads = Endpoint("leader", task.leader, task.ca_for(0), token)
         leader, helper = keys or (None, None)
-        self._leader_key = KeyCache(
-            Endpoint("leader", task.leader, task.ca_for(0)), timeout, leader
+        self.key_owners = (
+            Endpoint("leader", task.leader, task.ca_for(0)),
+            Endpoint("helper", task.helper, task.ca_for(1)),
         )
-        self._helper_key = KeyCache(
-            Endpoint("helper", task.helper, task.ca_for(1)), timeout, helper
-        )
+        self._leader_key = KeyCache(self.key_owners[0], timeout, leader)
+        self._helper_key = KeyCache(self.key_owners[1], timeout, helper)
 
     def keys(self) -> Keys:
         """The leader's and the helper's keys."""
@@ -73,41 +75,50 @@ class Sender:
     def _keys(self, leader_lifetime: float) -> Keys:
         return self._leader_key.get(leader_lifetime), self._helper_key.get(_HELPER_KEY_LIFETIME)
 
-    def report(self, *values: str) -> bytes:
-        """An encoded report for each valid string, joined."""
-        reports = self._seal(self._shard(values, None), self.keys())
+    def report(self, *votes: Vote) -> bytes:
+        """An encoded report for each valid vote, joined."""
+        return self.make(*self.task.query.measure(votes), self._stamp(), self.keys())
+
+    def make(self, indices: Rows, payloads: Rows | None, stamp: int, keys: Keys) -> bytes:
+        """The same for votes that are measured, with this time stamp and these keys."""
+        reports = self._seal(self._shard(indices, payloads, stamp, None), keys)
         return b"".join(report.encode() for report in reports)
 
-    def send(self, values: Sequence[str], ids: bytes | None = None) -> None:
-        """Upload at most `chunk` valid strings, under these IDs (joined) or else fresh ones."""
-        shares = self._shard(values, ids)
-        errors = self._post(self._seal(shares, self._keys(math.inf)))
-        if stale := [s for s in shares if errors.get(s.metadata.id) in _STALE]:
+    def send(self, votes: Sequence[Vote], ids: bytes | None = None) -> None:
+        """Upload at most `chunk` valid votes, under these IDs (joined) or else fresh ones."""
+        shares = self._shard(*self.task.query.measure(votes), self._stamp(), ids)
+        errors = self.post(self._seal(shares, self._keys(math.inf)))
+        if stale := [s for s in shares if errors.get(s.metadata.id) in STALE]:
             # DAP suggests a fresh report. But an earlier attempt may have been stored under the old
             # key with its answer lost, so the ID and the shares stay, and only the seal is new.
             self._helper_key.expire()
             keys = self._leader_key.fetch(), self._helper_key.get(_HELPER_KEY_LIFETIME)
-            errors = {key: error for key, error in errors.items() if error not in _STALE}
-            errors |= self._post(self._seal(stale, keys))
-        self._check(errors, len(shares))
+            errors = {key: error for key, error in errors.items() if error not in STALE}
+            errors |= self.post(self._seal(stale, keys))
+        if errors:
+            raise self.refusal(errors, len(shares))
 
     def upload(self, data: bytes) -> None:
         """Upload encoded reports."""
         reports = dap.decode_reports(data)
-        errors = self._post(reports)
-        if any(error in _STALE for error in errors.values()):
+        errors = self.post(reports)
+        if any(error in STALE for error in errors.values()):
             self._leader_key.expire()
             self._helper_key.expire()
-        self._check(errors, len(reports))
+        if errors:
+            raise self.refusal(errors, len(reports))
 
-    def _shard(self, values: Sequence[str], ids: bytes | None) -> list[_Shares]:
+    def _stamp(self) -> int:
+        return int(time.time()) // self.task.time_precision
+
+    def _shard(
+        self, indices: Rows, payloads: Rows | None, stamp: int, ids: bytes | None
+    ) -> list[_Shares]:
         task = self.task
-        nonces = np.frombuffer(ids or os.urandom(16 * len(values)), np.uint8).reshape(-1, 16)
-        indices, payloads = task.query.measure(values)
+        nonces = np.frombuffer(ids or os.urandom(16 * len(indices)), np.uint8).reshape(-1, 16)
         rows = task.scheme.shard(task.ctx, indices, nonces, payloads)
-        now = int(time.time()) // task.time_precision
         return [
-            _Shares(Metadata(nonce.tobytes(), now), public.data, (leader.data, helper.data))
+            _Shares(Metadata(nonce.tobytes(), stamp), public.data, (leader.data, helper.data))
             for nonce, public, leader, helper in zip(nonces, *rows, strict=True)
         ]
 
@@ -122,7 +133,7 @@ class Sender:
             reports.append(Report(metadata, public, leader, helper))
         return reports
 
-    def _post(self, reports: Sequence[Report]) -> dict[bytes, ReportError]:
+    def post(self, reports: Sequence[Report]) -> dict[bytes, ReportError]:
         """The errors by report ID. Requests are halved until they pass every proxy's limit."""
         errors: dict[bytes, ReportError] = {}
         start = 0
@@ -167,12 +178,14 @@ class Sender:
                 raise Problem(413, f"{problem}; {remedy}", problem.type) from None
         return None
 
-    def _check(self, errors: dict[bytes, ReportError], count: int) -> None:
-        if errors:
-            error = next(iter(errors.values()))
-            which = "the report" if count == 1 else f"{len(errors):,} of {count:,} reports"
-            hint = f" ({_HINTS[error]})" if error in _HINTS else ""
-            raise ProtocolError(f"{self._uploads.name} refused {which}: {error.name.lower()}{hint}")
+    def refusal(self, errors: dict[bytes, ReportError], count: int) -> RefusedError:
+        """The error for an upload of `count` reports, with the reason for the first refused one."""
+        error = next(iter(errors.values()))
+        which = "the report" if count == 1 else f"{len(errors):,} of {count:,} reports"
+        reason, hint = error.name.lower(), f" ({_HINTS[error]})" if error in _HINTS else ""
+        refusal = RefusedError(f"{self._uploads.name} refused {which}: {reason}{hint}")
+        refusal.reason = reason
+        return refusal
 
 
 def _read_errors(answer: bytes, reports: Sequence[Report]) -> dict[bytes, ReportError]:

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple, Self, TypeAlias
 
-from poplar.errors import DecodeError, ProtocolError
+from poplar.errors import DecodeError, RefusedError
 
 Buffer: TypeAlias = bytes | memoryview
 
@@ -345,7 +345,7 @@ def printable(text: str, limit: int = 500) -> str:
     return "".join(c if c.isprintable() else " " for c in text[:limit])
 
 
-class Problem(ProtocolError):
+class Problem(RefusedError):
     """An HTTP refusal and its problem document (RFC 9457). DAP's types start with ERROR_URN."""
 
     def __init__(self, status: int, detail: str, type: str = "about:blank") -> None:

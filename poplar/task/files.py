@@ -196,6 +196,17 @@ def load_task(path: Location) -> Task:
         return _client(*_parse(text, "client"))
 
 
+def load_task_or_text(task: Location) -> Task:
+    """The same, given its path or its text. What has a line end or a setting in it is a text."""
+    if not isinstance(task, str) or not re.search('[\r\n]|= *"| = ', task) or os.path.lexists(task):
+        return load_task(task)
+    text = re.sub("\r+\n?", "\n", task.removeprefix("\ufeff"))
+    try:
+        return _client(*_parse(text, "client"))
+    except InputError as error:
+        raise _located(error, "the task's text", text) from None
+
+
 def load_collector(path: Location) -> CollectorConfig:
     """Read collector.toml."""
     with _text_of(path) as text:
@@ -271,11 +282,15 @@ def _text_of(path: Location, errors: str = "strict") -> Iterator[str]:
     try:
         yield (text := reading.read_text(Path(name), errors))
     except InputError as error:
-        cause = dap.printable(str(error))
-        setting = re.search(r"[`']([\w-]+)[`']", cause)
-        line = setting and "TOML" not in cause and reading.line_of(text, setting[1])
-        place = f"line {line}: " if line else ""
-        raise InputError(f"{quoting.file_name(name)}: {place}{quoting.conceal(cause)}") from None
+        raise _located(error, quoting.file_name(name), text) from None
+
+
+def _located(error: InputError, name: str, text: str) -> InputError:
+    cause = dap.printable(str(error))
+    setting = re.search(r"[`']([\w-]+)[`']", cause)
+    line = setting and "TOML" not in cause and reading.line_of(text, setting[1])
+    place = f"line {line}: " if line else ""
+    return InputError(f"{name}: {place}{quoting.conceal(cause)}")
 
 
 def _parse(text: str, *roles: str) -> tuple[Task, _Document]:

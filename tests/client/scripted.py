@@ -16,6 +16,7 @@ import numpy as np
 from poplar import AggParam, Poplar1
 from poplar.queries.kinds import make_query
 from poplar.queries.threshold import Threshold
+from poplar.queries.votes import Vote
 from poplar.task import dap, files, hpke
 from poplar.task.dap import ReportError
 
@@ -38,7 +39,8 @@ class Answer:
 class Server:
     """Gives the answers in `script`, then those of `default`. None closes the connection.
 
-    A body over `body_limit` is not read: it gets `too_large`, and its connection is closed.
+    A body over `body_limit` is not read: it gets `too_large`, and its connection is closed. The
+    server's clock is `skew` seconds ahead.
     """
 
     def __init__(
@@ -51,7 +53,7 @@ class Server:
         self.requests: list[Request] = []
         self.body_limit = float("inf")
         self.too_large: Answer | None = Answer(413, b"<html>")
-        self.turned_away = 0
+        self.turned_away = self.skew = 0
         outer = self
 
         class Handler(BaseHTTPRequestHandler):
@@ -73,6 +75,9 @@ class Server:
                     self.wfile.write(answer.body)
 
             do_POST = do_GET
+
+            def date_time_string(self):
+                return super().date_time_string(time.time() + outer.skew)
 
             def log_message(self, *args):
                 pass
@@ -123,10 +128,10 @@ class Pair:
     `after_storing` may replace the answer to an upload, for instance by None to lose it.
     """
 
-    def __init__(self, directory: Path, max_bytes: int = 3, **settings):
+    def __init__(self, directory: Path, max_bytes: int = 3, query=None, **settings):
         self.keys = [hpke.KeyPair.generate(), hpke.KeyPair.generate()]
         self.leader, self.helper = Server(self._lead), Server(lambda _: self._config(1))
-        query = make_query(threshold=Threshold.parse(1), max_bytes=max_bytes)
+        query = query or make_query(threshold=Threshold.parse(1), max_bytes=max_bytes)
         self.task = files.create(
             directory, leader=self.leader.url, helper=self.helper.url, query=query, **settings
         )
@@ -156,15 +161,16 @@ class Pair:
         assert request.path == f"/tasks/{self.task.name}/reports"
         errors = []
         for report in dap.decode_reports(request.body):
-            share = hpke.open_share(self.task, self.keys[0], 0, report.share(0), time.time())
+            now = time.time() + self.leader.skew
+            share = hpke.open_share(self.task, self.keys[0], 0, report.share(0), now)
             if isinstance(share, ReportError):
                 errors.append((report.metadata.id, share))
             elif self.stored.setdefault(report.metadata.id, (report, share))[0] is not report:
                 errors.append((report.metadata.id, ReportError.REPORT_REPLAYED))
         return self.after_storing(Answer(body=dap.encode_errors(errors)))
 
-    def count(self, *values: str) -> list[int]:
-        """Verify the stored reports as both aggregators, and count these strings in them."""
+    def count(self, *values: Vote) -> list[int]:
+        """Verify the stored reports as both aggregators, and count these votes in them."""
         vdaf, ctx, key = Poplar1(self.task.scheme.bits), self.task.ctx, bytes(32)
         leaves = [row.tobytes() for row in self.task.query.measure(values)[0]]
         param = AggParam(self.task.scheme.bits - 1, sorted(leaves))

@@ -3,12 +3,26 @@ import subprocess
 import sys
 import threading
 import time
+import tomllib
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from poplar import Client, DecodeError, InputError, PoplarError, ProtocolError
+from poplar import (
+    Client,
+    DecodeError,
+    InputError,
+    PoplarError,
+    ProtocolError,
+    RefusedError,
+    TooLongError,
+    UnavailableError,
+)
 from poplar.client import bulk, sender
+from poplar.queries.kinds import new_query
+from poplar.queries.threshold import Threshold
+from poplar.queries.votes import Blank
 from poplar.task import dap, hpke
 from poplar.task.dap import ReportError
 from tests.client.scripted import Answer, Pair
@@ -242,7 +256,7 @@ def test_a_garbled_key_or_acknowledgement_is_asked_for_again(pair):
 def test_a_helper_that_comes_back_with_a_new_key_loses_no_later_report(pair, monkeypatch):
     client = Client(pair.path)
     client.report("a")
-    later = time.time() + 3
+    later = time.time() + 61
     monkeypatch.setattr(time, "time", lambda: later)
     pair.helper.script = [Answer(503)]
     client.report("a")
@@ -265,3 +279,59 @@ def test_frozen_servers_hold_a_client_little_longer_than_its_timeout(pair, monke
     finally:
         thaw.set()
     assert time.monotonic() - start < 4 and len(pair.helper.requests) == 2
+
+
+def test_a_tasks_text_does_for_its_path(pair):
+    text = pair.path.read_text()
+    for given in (text, "\ufeff" + text.replace("\n", "\r\n")):
+        Client(given).submit("a")
+    odd = pair.path.rename(pair.path.with_name("a = b\n.toml"))
+    Client(str(odd)).submit("a")
+    assert pair.count("a") == [3]
+
+
+def test_no_error_repeats_a_text_that_was_given_as_the_task(pair):
+    text = pair.path.with_name("leader.toml").read_text()
+    secrets = tomllib.loads(text)["secrets"].values()
+    as_client = text.replace('role = "leader"', 'role = "client"')
+    lines = [line for line in text.split("\n") if any(secret in line for secret in secrets)]
+    for given in (text, text[:-9], as_client, text.replace("\n", "\\n"), text.encode(), *lines):
+        with pytest.raises(InputError) as caught:
+            Client(given)
+        shown = "".join(traceback.format_exception(caught.value))
+        assert len(str(caught.value)) < 200 and not any(s[:12] in shown for s in secrets)
+    with pytest.raises(InputError, match=r"the task's text: .* leader's file; use task\.toml"):
+        Client(text)
+
+
+def test_fields_and_weights_go_with_every_call(tmp_path):
+    query = new_query(threshold=Threshold.parse(1), max_bytes=3, by=("c:2",), max_weight=5)
+    with Pair(tmp_path, query=query) as pair:
+        client, german = Client(pair.path), query.vote("a", {"c": "DE"}, 5)
+        client.submit("a", by={"c": "DE"}, weight=5)
+        client.upload(client.report("a", by={"c": "DE"}, weight=9))
+        many = [{"value": "a", "weight": 5}, {"value": "a", "weight": 0}, german, Blank.TOO_LONG]
+        assert client.submit_many(many) == 4
+        for bad in ({"weight": 5}, {"value": "a", "weight": -1}, {"value": "a", "wait": 5}):
+            with pytest.raises(InputError, match=r"values\[1\].*nothing was sent"):
+                client.submit_many([german, bad])
+    assert pair.count(german, "a", Blank.NOTHING, Blank.TOO_LONG) == [3, 1, 1, 1]
+
+
+@pytest.mark.parametrize("call", [Client.submit, lambda client, value: client.submit_many([value])])
+def test_each_cause_of_failure_has_a_public_class(pair, call):
+    client = Client(pair.path, timeout=0)
+    with pytest.raises(TooLongError):
+        call(client, "too long")
+    expired = ReportError.TASK_EXPIRED
+    pair.after_storing = lambda _: Answer(body=dap.encode_errors([(*pair.stored, expired)]))
+    with pytest.raises(RefusedError) as refused:
+        call(client, "a")
+    assert (refused.value.status, refused.value.reason) == (200, "task_expired")
+    pair.leader.script = [Answer(401), Answer(503, headers={"Retry-After": "7"})]
+    with pytest.raises(RefusedError) as refused:
+        call(client, "a")
+    assert (refused.value.status, refused.value.reason) == (401, None)
+    with pytest.raises(UnavailableError) as away:
+        call(client, "a")
+    assert away.value.retry_after == 7
