@@ -28,6 +28,10 @@ def test_the_largest_batch_works_and_one_report_more_does_not():
     assert [sizes.largest_batch(LAPLACE, 3, waiting) for waiting in (49, 60)] == [None, 60]
 
 
+def test_a_wide_stride_limits_a_batch_too():
+    assert sizes.largest_batch(over(10, stride=8), 100, 655_370) == 655_369
+
+
 def test_accepted_drops_lower_the_threshold_only_until_every_report_must_agree():
     assert sizes.largest_basis(over("25%"), 20, 32) == 32
     assert sizes.largest_basis(over("25%"), 20, 900) == 80

@@ -85,9 +85,11 @@ def test_a_batch_that_noise_could_swamp_is_refused_and_keeps_its_reports(tmp_pat
     query = make_query(threshold=Threshold.parse("50%"), max_bytes=1, privacy=Privacy(8.0, 1e-6))
     with Deployment(tmp_path, query, min_batch=5) as deployment:
         deployment.start().submit("a" * 6)
-        with pytest.raises(ProtocolError, match="noise"):
+        with pytest.raises(ProtocolError, match="noise") as caught:
             deployment.collect()
-        assert deployment.status()["pending"] == 6
+        status = deployment.status()
+        assert status["pending"] == 6
+        assert f"at least {status['needed']:,} reports" in str(caught.value)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -8,12 +8,13 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
-from poplar.errors import AbortError
+from poplar.errors import AbortError, PoplarError
 from poplar.queries.kinds import make_query
 from poplar.server import exchange, link
 from poplar.server.waiting import Retries
 from poplar.task.dap import Problem
 from poplar.task.task import AggregatorConfig, Task
+from tests.client.scripted import raw_server
 
 SILENCE = 1.0
 
@@ -99,3 +100,25 @@ def test_a_silent_helper_is_asked_again_and_a_late_refusal_keeps_its_type():
 
     run(main())
     assert requests == [b"step", b"step"]
+
+
+def test_the_link_goes_through_the_proxy_and_shows_it_no_token(monkeypatch):
+    heard = []
+
+    def refuse(peer):
+        heard.append(peer.recv(1 << 16))
+        peer.sendall(b"HTTP/1.1 407 Who are you\r\nContent-Length: 0\r\n\r\n")
+
+    async def ask():
+        task = Task("https://leader.test", "https://helper.test", make_query(hidden=True), b"")
+        helper = link.Link(AggregatorConfig(task, 0, bytes(32), "s3cret"))
+        with pytest.raises(PoplarError, match="the proxy says HTTP 407") as caught:
+            await helper.send("GET", "protocols", b"", 0)
+        await helper.close()
+        assert "mistaken" not in str(caught.value)
+
+    with raw_server(refuse) as address:
+        monkeypatch.setenv("https_proxy", f"http://me:mistaken@{address}")
+        monkeypatch.setenv("no_proxy", "")
+        run(ask())
+    assert heard[0].startswith(b"CONNECT helper.test:443") and b"s3cret" not in heard[0]
