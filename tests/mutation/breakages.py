@@ -1,9 +1,16 @@
-"""One-line breakages of the rules of docs/security.md, the noise and the syncs."""
+"""One-line breakages of the rules of docs/security.md, the noise, windows and the syncs."""
 
 from tests.mutation.mutants import Breakage
 
 PARTY, ROLES, RULES = (f"poplar/protocol/{name}.py" for name in ("party", "roles", "rules"))
 ROLE_TESTS, RESTART_TESTS = "tests/protocol/test_roles.py::", "tests/protocol/test_restarts.py::"
+HELPER, RECORDS = "poplar/server/helper.py", "poplar/store/records.py"
+CALIBRATION, DATABASE = "poplar/privacy/calibration.py", "poplar/store/database.py"
+LYING_LEADER = (
+    "tests/server/test_windows.py::"
+    "test_a_leader_cannot_mix_windows_close_one_early_or_replay_a_forgotten_report"
+)
+STORIES = "tests/simulation/test_simulation.py::test_the_scripted_runs_pass"
 
 BREAKAGES = [
     Breakage(
@@ -16,15 +23,15 @@ BREAKAGES = [
     Breakage(
         "rule 2: a report is stored again under an ID that was used",
         "poplar/store/store.py",
-        "if report.label[:ID_SIZE] not in known:",
-        "if True:",
+        "if report.label[:ID_SIZE] not in known and not late:",
+        "if not late:",
         "tests/store/test_store.py::test_an_id_is_stored_once_even_after_its_shares_are_gone",
     ),
     Breakage(
         "rule 2: the helper closes a batch that lists a spent report",
-        "poplar/server/helper.py",
-        "if self._store.any_used(",
-        "if False and self._store.any_used(",
+        HELPER,
+        "np.arange(start, stop), store.any_used)",
+        "np.arange(start, stop), lambda _: False)",
         "tests/server/test_cheating_leader.py::test_a_report_cannot_join_a_second_batch",
     ),
     Breakage(
@@ -99,6 +106,13 @@ BREAKAGES = [
         ROLE_TESTS + "test_a_peer_that_fails_too_many_reports_gets_no_share",
     ),
     Breakage(
+        "rule 6: blanks count towards the minimum",
+        RULES,
+        "if live - blank < limits.min_batch:",
+        "if live < limits.min_batch:",
+        "tests/queries/test_blanks.py::test_blanks_do_not_count_towards_the_minimum_batch",
+    ),
+    Breakage(
         "rule 7: a string is a result on the strength of inner levels",
         "poplar/queries/search.py",
         "pruning.keep(counts, pruning.threshold)",
@@ -123,8 +137,8 @@ BREAKAGES = [
     Breakage(
         "noise: inner levels get none",
         PARTY,
-        "if self._noise is None:",
-        "if self._noise is None or ask.param.level < self._scheme.bits - 1:",
+        " is None:\n            return share",
+        " is None or ask.param.level < self._scheme.bits - 1:\n            return share",
         RESTART_TESTS + "test_each_aggregator_adds_noise_on_inner_levels_too",
     ),
     Breakage(
@@ -144,9 +158,9 @@ BREAKAGES = [
     ),
     Breakage(
         "noise: it is calibrated for one level, however many are counted",
-        "poplar/privacy/calibration.py",
-        "queries = levels\n",
-        "queries = 1\n",
+        CALIBRATION,
+        "queries = levels * self.windows\n",
+        "queries = self.windows\n",
         "tests/privacy/test_calibration.py::"
         "test_the_exact_privacy_loss_is_within_the_guarantee_and_not_far_within",
     ),
@@ -157,5 +171,83 @@ BREAKAGES = [
         "spendable(self.units - counted + 1)",
         "tests/queries/test_budget.py::"
         "test_no_path_spends_more_than_the_budget_and_some_spend_nearly_all",
+    ),
+    Breakage(
+        "noise: a batch of several windows gets that of one",
+        CALIBRATION,
+        "queries = levels * self.windows\n",
+        "queries = levels\n",
+        "tests/privacy/test_composition.py::test_a_batch_of_windows_costs_no_more_than_as_many_batches",
+    ),
+    Breakage(
+        "noise: K reports of one person get only the root of K times as much",
+        CALIBRATION,
+        "releases *= privacy.per_client**2",
+        "releases *= privacy.per_client",
+        "tests/privacy/test_composition.py::"
+        "test_k_reports_take_k_times_the_noise_and_opendp_refuses_less",
+    ),
+    Breakage(
+        "noise: a task's K does not reach its query",
+        "poplar/task/task.py",
+        "privacy.per_client != self.per_client",
+        "False",
+        "tests/cli/test_task_review.py::test_every_party_takes_the_noise_for_all_of_a_persons_reports",
+    ),
+    Breakage(
+        "windows: the helper pools a window that would do alone",
+        HELPER,
+        " or self._spans.choose(counts) != (min(counts), max(counts) + 1):",
+        ":",
+        LYING_LEADER,
+    ),
+    Breakage(
+        "windows: the helper closes one early",
+        HELPER,
+        "- time.time()) > 0:",
+        "- time.time()) > 10**9:",
+        LYING_LEADER,
+    ),
+    Breakage(
+        "windows: a forgotten report is taken again",
+        "poplar/store/store.py",
+        "not in known and not late:",
+        "not in known:",
+        LYING_LEADER,
+    ),
+    Breakage(
+        "sync: a record file gets none",
+        RECORDS,
+        "view.size)\n            _sync(descriptor)",
+        "view.size)",
+        STORIES,
+    ),
+    Breakage(
+        "sync: a new record file's name gets none",
+        RECORDS,
+        "        if new:\n",
+        "        if False:\n",
+        STORIES,
+    ),
+    Breakage(
+        "sync: SQLite's synchronous is off",
+        DATABASE,
+        "synchronous = FULL",
+        "synchronous = OFF",
+        STORIES,
+    ),
+    Breakage(
+        "sync: SQLite syncs only at checkpoints",
+        DATABASE,
+        "synchronous = FULL",
+        "synchronous = NORMAL",
+        STORIES,
+    ),
+    Breakage(
+        "erasure: SQLite keeps deleted rows in its pages",
+        DATABASE,
+        "secure_delete = ON",
+        "secure_delete = OFF",
+        STORIES,
     ),
 ]

@@ -15,7 +15,7 @@ _LEFT_OUT = shutil.ignore_patterns(".*", "build", "dist", "target", "__pycache__
 
 @dataclass(frozen=True)
 class Breakage:
-    """In `path`, `broken` takes the place of `intact`, which is all or part of one line."""
+    """In `path`, `broken` takes the place of `intact`, which changes one line."""
 
     name: str
     path: str

@@ -18,7 +18,8 @@ def test_the_line_and_its_test_are_still_there(breakage):
 
 def test_each_rule_has_a_breakage():
     subjects = {breakage.name.partition(":")[0] for breakage in BREAKAGES}
-    assert subjects == {*(f"rule {number}" for number in range(1, 9)), "noise"}
+    others = "noise", "windows", "sync", "erasure"
+    assert subjects == {*(f"rule {number}" for number in range(1, 9)), *others}
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,15 @@ class Story(Deployment):
         return self.team.read("status")
 
 
+class AcknowledgedReportsOutlastAPowerCut(Story):
+    def tell(self):
+        self.start()
+        self.team.upload(self.team.setting.reports)
+        sleep(1)
+        for each in self.machines:
+            each.cut_power(survival=0)
+
+
 class WindowsThatTheHelperRefusesCanBeAborted(Story):
     def tell(self):
         real = HelperServer._match_windows
