@@ -29,7 +29,8 @@ coverage: $(VENV)/.coverage
 	$(BIN)/coverage html
 
 simulate: $(VENV)/.test
-	$(BIN)/python -m tests.simulation --runs 10000 --processes 2
+	$(BIN)/python -m tests.simulation --windows 365
+	$(BIN)/python -m tests.simulation --runs 10000 --processes 2 --reach-all
 
 mutate: $(VENV)/.test
 	$(BIN)/python -m pytest -v -n 2 tests/mutation/check_breakages.py $(PYTEST_FLAGS)
