@@ -35,7 +35,7 @@ _BESIDE_A_FILE = ("file", "clients", "mean_bytes", "as_json", "candidates_")
     "--mean-bytes",
     type=options.whole(1),
     metavar="N",
-    help="The strings' average size. Shorter ones take less work.  [default: half the longest]",
+    help="The strings' average size. Shorter ones take less work.  [default: midway in the range]",
 )
 @click.option(
     "--every",

@@ -63,7 +63,7 @@ def plan(
     if not 1 <= clients <= most:
         raise InputError(f"the number of clients must be from 1 to {most:,}, not {clients}")
     if mean_bytes is None:
-        mean_bytes = max(-(-query.max_bytes // 2), query.encoder.LEAST_SIZE)
+        mean_bytes = (query.encoder.LEAST_SIZE + query.max_bytes + 1) // 2
     elif mean_bytes > query.max_bytes:
         raise InputError(f"--mean-bytes is over the longest string's {query.max_bytes:,} bytes")
     reports, scheme, privacy = clients * per_client, query.scheme, query.privacy

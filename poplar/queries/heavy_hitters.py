@@ -466,12 +466,11 @@ class HeavyHitters(Query):
 
     def _skipping(self, full: Forecast, encoding: Terminated, mean: int, heavy: int) -> Forecast:
         """The same if the heavy strings' sizes are spread evenly, and as widely as they can be."""
-        spread = min(mean, self.max_bytes - mean)
+        spread = max(0, min(mean - encoding.LEAST_SIZE, self.max_bytes - mean))
         places = (np.arange(heavy) + 0.5) / heavy
         ends = 8 * (np.rint(mean + spread * (2 * places - 1)) + 1)
         # The gentle search leaves out the candidates whose symbols no string has.
-        symbols = prefixes.extend(prefixes.root(), 0, size := encoding.SYMBOL_BITS)
-        valid = encoding.possible(symbols, 0, size, self.searched_bits).mean() if self.gentle else 1
+        valid, size = _valid_share(encoding) if self.gentle else 1, encoding.SYMBOL_BITS
         widths = dict(zip(full.levels, full.widths, strict=True))
         going = heavy
         for above, length in pairwise(self.descent):
@@ -521,3 +520,12 @@ class HeavyHitters(Query):
     def shrinking_hint(self) -> str | None:
         helps = self.searched_bits > _PAYLOAD_BITS and not self.privacy
         return "--long-strings payload" if helps else None
+
+
+def _valid_share(encoding: Terminated) -> float:
+    """The share of symbols that may follow an ordinary one. A string's first is often special."""
+    size = encoding.SYMBOL_BITS
+    firsts = prefixes.extend(prefixes.root(), 0, size)
+    firsts = firsts[encoding.possible(firsts, 0, size, MAX_BITS)]
+    seconds = prefixes.extend(firsts[[len(firsts) // 2]], size, 2 * size)
+    return float(encoding.possible(seconds, size, 2 * size, MAX_BITS).mean())

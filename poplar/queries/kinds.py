@@ -84,7 +84,9 @@ def rivals(query: Query) -> list[type[Query]]:
     """The kinds that a new task could choose among, to search for this query's strings."""
     if query.threshold is None or query.raw_bits:
         return []
-    return [HeavyHitters, Hashed, Coded, *([] if query.privacy else [Payload])]
+    kinds = [HeavyHitters, Hashed, Coded, *([] if query.privacy else [Payload])]
+    wanted = {name for name in ("by", "prefixes") if getattr(query, name)}
+    return [kind for kind in kinds if wanted.issubset(kind.takes)]
 
 
 def read_query(table: Mapping[str, Any]) -> Query:

@@ -109,6 +109,25 @@ def test_the_plan_foretells_a_new_tasks_blanks_and_skipped_padding(settings):
     assert cost.evaluations == pytest.approx(outcome.evaluations, rel=0.35)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "spell"),
+    [
+        ("domain", lambda source: source.randbytes(6).hex()),
+        ("url", lambda source: "https://" + source.randbytes(6).hex() + ".org/"),
+        ("ip", lambda source: ".".join(map(str, source.randbytes(4)))),
+        ("geo", lambda source: f"{source.uniform(-60, 60)},{source.uniform(-180, 180)}"),
+    ],
+)
+def test_the_plan_foretells_the_candidates_of_a_noisy_search(encoding, spell):
+    query = new_query(
+        threshold=Threshold.parse("auto"), privacy=Privacy(4, 1e-9), encoding=encoding
+    )
+    source, holders = random.Random(0), expected_holders(20_000)
+    tally = Counter({query.validate(spell(source)): int(n) for n in holders})
+    planned = query.forecast_random(holders, query.encoder.size(next(iter(tally))))
+    assert sum(planned.widths) == pytest.approx(sum(query.forecast(tally).widths), rel=0.4)
+
+
 @pytest.mark.parametrize("privacy", [None, Privacy(4, 1e-9)])
 def test_the_weight_that_a_string_needs_allows_for_the_coins(privacy):
     query = new_query(threshold=Threshold.parse(6000), max_weight=60, max_bytes=3, privacy=privacy)

@@ -1,5 +1,6 @@
 """The gentle search on real reports and real noise, against its simulation on plain counts."""
 
+import json
 from collections import Counter
 
 import numpy as np
@@ -13,6 +14,7 @@ from poplar.privacy.calibration import Privacy
 from poplar.protocol.messages import Message, Type
 from tests.protocol.parties import Pair
 from tests.queries.test_gentle import apart, gentle
+from tests.queries.test_hashed import hashed, name
 from tests.server.harness import Deployment
 
 PRIVACY = Privacy(8, 1e-6)
@@ -47,6 +49,24 @@ def test_two_servers_find_the_same_rows(tmp_path):
     assert result.counts.keys() == tally.keys() - {"rare"}
     assert all(abs(hit.count - tally[hit.value]) <= hit.error for hit in result.hits)
     assert result.guarantee == query.guarantee(301) | {"blank_error": query.blank_error(301)}
+
+
+@pytest.mark.slow
+def test_two_servers_count_hashes_that_the_collector_names_then_and_later(tmp_path):
+    query = hashed(privacy=PRIVACY, stride=4)
+    trace, known = "at frame\n" * 1000, tmp_path / "known.json"
+    tally = Counter({trace: 120, "short": 100, "rare": 1})
+    with Deployment(tmp_path, query) as deployment:
+        deployment.start().submit(tally.elements())
+        known.write_text(json.dumps(["short"]))
+        first = deployment.run("collect", "--dictionary", known, "--json")
+        known.write_text(json.dumps(["short", trace]))
+        again = deployment.run("collect", "--batch", "1", "--dictionary", known, "--json")
+    first, again = (json.loads(printed.stdout)["results"] for printed in (first, again))
+    assert {row["value"] for row in first} == {name(trace), "short"}
+    assert {row["value"] for row in again} == {trace, "short"}
+    (error,) = set(errors(query.simulate(tally)[0]).values())
+    assert all(abs(row["count"] - tally[row["value"]]) <= row["error"] == error for row in again)
 
 
 def test_a_final_count_is_held_to_its_own_smaller_error():
