@@ -50,7 +50,8 @@ class Team:
             pause = min(2 * pause, 30)
 
     def cure(self, status):
-        causes = [status["helper_error"], *(batch["error"] for batch in status["batches"][-1:])]
+        causes = [batch["error"] for batch in status["batches"] if batch["state"] in UNFINISHED]
+        causes.append(status["helper_error"])
         require(any(causes), f"status says `{status['cure']}`, and not why")
         self.world.reach(f"cure: {status['cure']}", cause := next(filter(None, causes)))
         if status["cure"] == ACCEPT:
