@@ -44,7 +44,9 @@ export function toHex(data: Uint8Array): string {
 /** Base 64 in either alphabet, with or without padding. */
 export function fromBase64(text: string): Bytes {
   const binary = atob(text.replaceAll("-", "+").replaceAll("_", "/"));
-  return Uint8Array.from(binary, (character) => character.charCodeAt(0));
+  const data = new Uint8Array(binary.length);
+  for (let at = 0; at < data.length; at++) data[at] = binary.charCodeAt(at);
+  return data;
 }
 
 /** URL-safe Base 64 without padding, as DAP writes IDs. */

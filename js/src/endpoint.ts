@@ -3,7 +3,7 @@
 import { type Bytes, random, readUint, toHex, uint } from "./bytes.js";
 import { InputError, ProtocolError, RefusedError, UnavailableError } from "./errors.js";
 import type { Server } from "./task.js";
-import { type Answer, exchange } from "./transport.js";
+import { type Answer, exchange, idleTimer } from "./transport.js";
 
 /** The time that an attempt is allowed: when it is the only one, at least, and at most. */
 const [ONLY_ATTEMPT, SHORTEST, LONGEST] = [5, 0.5, 60];
@@ -23,6 +23,8 @@ export interface Patience {
   /** How long to go on trying. With 0 there is one attempt. */
   timeout: number;
   signal?: AbortSignal | undefined;
+  /** Whether Node may end while the request is under way. */
+  background?: boolean;
 }
 
 export interface Call<T> {
@@ -34,7 +36,7 @@ export interface Call<T> {
 
 export class Endpoint {
   readonly name: string;
-  /** How far the server's clock was ahead of ours in its last answer. It may lie. */
+  /** How far, at least, the server's clock was ahead of ours in its last answer. It may lie. */
   skew: number | undefined;
   readonly #server: Server;
   readonly #headers: Record<string, string> = {};
@@ -50,13 +52,13 @@ export class Endpoint {
   }
 
   /** A refusal throws at once. Other failures send the same bytes again, with back-off. */
-  async request<T>(call: Call<T>, { timeout, signal }: Patience): Promise<T> {
+  async request<T>(call: Call<T>, { timeout, signal, background }: Patience): Promise<T> {
     const deadline = performance.now() / 1000 + timeout;
     const left = () => deadline - performance.now() / 1000;
     for (let delay = FIRST_DELAY; ; delay = Math.min(2 * delay, LONGEST_DELAY)) {
       const allowed = timeout ? Math.min(Math.max(left(), SHORTEST), LONGEST) : ONLY_ATTEMPT;
       try {
-        return await this.attempt(call, allowed, signal);
+        return await this.attempt(call, allowed, signal, background);
       } catch (error) {
         if (!(error instanceof UnavailableError) || left() <= error.retryAfter) throw error;
         await sleep(Math.min(error.retryAfter + jitter(delay), left()), signal);
@@ -65,11 +67,18 @@ export class Endpoint {
   }
 
   /** One attempt, of at most so many seconds. */
-  async attempt<T>(call: Call<T>, seconds: number, signal?: AbortSignal): Promise<T> {
-    const answer = await this.#exchange(call, seconds, signal);
-    const date = Date.parse(answer.header("Date") ?? "");
+  async attempt<T>(
+    call: Call<T>,
+    seconds: number,
+    signal?: AbortSignal,
+    background = false,
+  ): Promise<T> {
+    const sent = Date.now() / 1000;
+    const answer = await this.#exchange(call, seconds, signal, background);
     // A cache on the way keeps the first Date, and tells its answer's age.
-    if (date) this.skew = (date - Date.now()) / 1000 + wholeNumber(answer.header("Age"));
+    const date = Date.parse(answer.header("Date") ?? "") / 1000 + wholeNumber(answer.header("Age"));
+    // The date is rounded down, and was read at some time between the request and now.
+    if (date) this.skew = Math.max(date - Date.now() / 1000, Math.min(0, date + 1 - sent));
     const claimed = answer.header(CHECKSUM_HEADER);
     if (answer.body.length > ANSWER_LIMIT && isSuccess(answer.status)) {
       throw new UnavailableError(`${this.name} sent an answer that is too long`);
@@ -86,7 +95,12 @@ export class Endpoint {
     }
   }
 
-  async #exchange(call: Call<unknown>, seconds: number, signal?: AbortSignal): Promise<Answer> {
+  async #exchange(
+    call: Call<unknown>,
+    seconds: number,
+    signal: AbortSignal | undefined,
+    background: boolean,
+  ): Promise<Answer> {
     const { path, upload } = call;
     const headers = { ...this.#headers };
     if (upload) {
@@ -97,7 +111,7 @@ export class Endpoint {
     const attempt = new AbortController();
     const stop = () => attempt.abort();
     const sending = Math.max(0, (upload?.body.length ?? 0) - SMALL_BODY) / SLOWEST;
-    const timer = setTimeout(stop, 1000 * (seconds + sending));
+    const timer = idleTimer(stop, seconds + sending);
     signal?.addEventListener("abort", stop);
     try {
       return await exchange({
@@ -107,6 +121,7 @@ export class Endpoint {
         body: upload?.body,
         limit: ANSWER_LIMIT,
         signal: attempt.signal,
+        background,
       });
     } catch (error) {
       signal?.throwIfAborted();
@@ -167,12 +182,18 @@ function problemIn(body: Bytes): Record<string, string | undefined> {
   }
 }
 
+/** What each byte does to the CRC. */
+const CRC_STEPS = Int32Array.from({ length: 256 }, (_, byte) => {
+  let crc = byte;
+  for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (-(crc & 1) & 0xedb88320);
+  return crc;
+});
+
 /** CRC-32, as zlib has it, in hex. */
-function checksum(body: Bytes): string {
+export function checksum(body: Bytes): string {
   let crc = ~0;
-  for (const byte of body) {
-    crc ^= byte;
-    for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (-(crc & 1) & 0xedb88320);
+  for (let at = 0; at < body.length; at++) {
+    crc = (crc >>> 8) ^ (CRC_STEPS[(crc ^ (body[at] as number)) & 0xff] as number);
   }
   return toHex(uint(~crc >>> 0, 4));
 }

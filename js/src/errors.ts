@@ -46,3 +46,8 @@ export class UnavailableError extends PoplarError {
     this.retryAfter = retryAfter;
   }
 }
+
+/** A Reporter gave up a value. It goes to `onError`, and is never thrown. */
+export class DroppedError extends PoplarError {
+  override name = "DroppedError";
+}

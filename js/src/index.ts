@@ -1,5 +1,6 @@
 export { Client, type ClientOptions, type SubmitOptions } from "./client.js";
 export {
+  DroppedError,
   InputError,
   PoplarError,
   ProtocolError,
@@ -7,4 +8,5 @@ export {
   TooLongError,
   UnavailableError,
 } from "./errors.js";
+export { Reporter, type ReporterOptions } from "./reporter/reporter.js";
 export type { Details } from "./votes.js";

@@ -3,7 +3,7 @@
 import * as hpke from "hpke";
 import type { Blank } from "./blanks.js";
 import { type Bytes, join, type Random, random, utf8 } from "./bytes.js";
-import { loadCore, NONCE_SIZE, RAND_SIZE } from "./core.js";
+import { loadCore, type Measurement, NONCE_SIZE, RAND_SIZE } from "./core.js";
 import * as dap from "./dap.js";
 import { PoplarError, ProtocolError } from "./errors.js";
 import type { Task } from "./task.js";
@@ -27,13 +27,14 @@ export interface Shares {
 /** `now` is in seconds since 1970. */
 export async function shard(
   task: Task,
-  vote: Vote | Blank,
+  vote: Vote | Blank | Measurement,
   now: number,
   source: Random = random,
 ): Promise<Shares> {
   const core = await loadCore();
   const id = source(NONCE_SIZE);
-  const measurement = measure(task.query, vote, source);
+  const measured = typeof vote === "object" && "index" in vote;
+  const measurement = measured ? vote : measure(task.query, vote, source);
   const rand = source(RAND_SIZE);
   const ctx = join(utf8(dap.VERSION), task.id);
   const [publicShare, ...inputShares] = core.shard(task.query.scheme, ctx, measurement, id, rand);

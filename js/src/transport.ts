@@ -2,6 +2,9 @@
 
 import { type Bytes, join } from "./bytes.js";
 
+/** The seconds for which background work may keep Node running, with a margin under 2. */
+export const EXIT_WAIT = 1.9;
+
 export interface Request {
   url: string;
   /** Who alone may vouch for the server, in PEM. */
@@ -12,6 +15,8 @@ export interface Request {
   /** Reading stops once the answer has more bytes than this. */
   limit: number;
   signal: AbortSignal;
+  /** Whether Node may end while the request is under way. */
+  background: boolean;
 }
 
 export interface Answer {
@@ -23,9 +28,18 @@ export interface Answer {
 
 export function exchange(request: Request): Promise<Answer> {
   // No import names Node's module, so that bundlers for browsers do not look for it.
-  const pinned = request.ca && /^https:/i.test(request.url);
-  const https = pinned && globalThis.process?.getBuiltinModule?.("node:https");
-  return https ? withOwnCa(https, request) : withFetch(request);
+  const secure = /^https:/i.test(request.url);
+  const needed = request.background || (secure && request.ca);
+  const http =
+    needed && globalThis.process?.getBuiltinModule?.(secure ? "node:https" : "node:http");
+  return http ? withNode(http as typeof import("node:https"), request) : withFetch(request);
+}
+
+/** A timer that does not keep Node running. */
+export function idleTimer(action: () => void, seconds: number): ReturnType<typeof setTimeout> {
+  const timer = setTimeout(action, 1000 * seconds);
+  timer.unref?.();
+  return timer;
 }
 
 async function withFetch({ url, headers, body, limit, signal }: Request): Promise<Answer> {
@@ -47,17 +61,30 @@ async function withFetch({ url, headers, body, limit, signal }: Request): Promis
   };
 }
 
-/** Node's fetch cannot be given a CA. */
-function withOwnCa(https: typeof import("node:https"), request: Request): Promise<Answer> {
+/** Node's fetch cannot be given a CA, and keeps its process running. */
+function withNode(http: typeof import("node:https"), request: Request): Promise<Answer> {
   const { url, ca, body, limit, signal } = request;
   const headers = { ...request.headers, "Cache-Control": "no-cache" };
   return new Promise((resolve, reject) => {
-    const options = { method: body ? "POST" : "GET", headers, ca, signal };
-    const sent = https.request(url, options, (response) => {
+    const options = {
+      method: body ? "POST" : "GET",
+      headers,
+      ca,
+      signal,
+      ...(request.background && { agent: false }),
+    };
+    const sent = http.request(url, options, (response) => {
       const status = response.statusCode ?? 0;
       const header = (name: string) => response.headers[name.toLowerCase()]?.toString();
       read(response, limit).then((data) => resolve({ status, header, body: data }), reject);
     });
+    if (request.background) {
+      sent.on("socket", (socket) => {
+        socket.unref();
+        // Until it is connected, even such a socket keeps Node running.
+        idleTimer(() => socket.connecting && socket.destroy(), EXIT_WAIT);
+      });
+    }
     sent.on("error", reject).end(body);
   });
 }

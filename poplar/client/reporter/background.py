@@ -29,14 +29,14 @@ class Background:
     ) -> None:
         task = sender.task
         self._query, self._on_error = task.query, on_error
-        self._fill = fill and bool(task.windows and task.query.blanks)
-        self._outbox = Outbox(sender, Folder(path), self._fill, self._tell)
+        self.fill = fill and bool(task.windows and task.query.blanks)
+        self._outbox = Outbox(sender, Folder(path), self.fill, self._tell)
         self._outbox.muted = muted
         # A bool is a change of consent. Only the saving thread takes from these.
         self._inbox: deque[Recorded | bool] = deque()
         self._unsaved: list[Value | bool] = []
         self._notices: deque[Exception] = deque(maxlen=1)  # for the hook, from other threads
-        if fill and not self._fill:
+        if fill and not self.fill:
             self._notices.append(InputError("`fill` is off: the task lacks windows or blanks"))
         period = min(_LONGEST_SLEEP, task.time_precision / 4)
         self._saver = Worker(self._save, None, self._tell)
@@ -72,7 +72,7 @@ class Background:
         self._saver.wake(hurry=True)
         if not self._saver.wait(deadline, retries):
             return False
-        if not self._fill:
+        if not self.fill:
             self._uploader.wake(hurry=True)
         return self._uploader.wait(deadline, retries)
 
@@ -93,7 +93,7 @@ class Background:
             self._outbox.save(entries)
             self._unsaved = []
             # With `fill`, a value must not decide when anything is sent.
-            if not self._fill or True in entries:
+            if not self.fill or True in entries:
                 self._uploader.wake()
 
     def _tell(self, error: Exception) -> None:

@@ -105,5 +105,13 @@ def _finish(backgrounds: list["Background"]) -> None:
         background.stop()
 
 
+def _after_fork() -> None:
+    """With `fill`, the child starts now: its first value must not be what sets off a report."""
+    filling = [reporter for reporter, background in _running.items() if background.fill]
+    _running.clear()
+    for reporter in filling:
+        reporter.flush(0)
+
+
 atexit.register(lambda: _finish([*_running.values()]))
-os.register_at_fork(after_in_child=_running.clear)
+os.register_at_fork(after_in_child=_after_fork)

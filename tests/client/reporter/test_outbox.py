@@ -1,9 +1,8 @@
-"""The Reporter's rules. js/test/reporter.test.js has the same for JavaScript."""
+"""The Reporter's rules. tests/js/check_reporter.py runs the same tests on JavaScript's."""
 
 import pytest
 
 from poplar import DroppedError, InputError, RefusedError, TooLongError, UnavailableError
-from poplar.client.reporter import outbox
 from poplar.privacy.calibration import Privacy
 from poplar.queries.kinds import new_query
 from poplar.queries.threshold import Threshold
@@ -228,19 +227,18 @@ def test_a_task_with_noise_and_no_windows_gets_k_reports_in_all(world):
     assert len(w.stored) == 2 and w.told(DroppedError, "2 in all")
 
 
-def test_without_windows_or_noise_only_the_queue_sets_a_limit(world, monkeypatch):
-    monkeypatch.setattr(outbox, "MOST_VALUES", 5)
-    w = world(windows=None)
-    monkeypatch.setattr(outbox, "_REPORT_BYTES", 2 * w.task.report_size)
+def test_without_windows_or_noise_only_the_queue_sets_a_limit(world):
+    large = new_query(threshold=Threshold.parse(1), max_bytes=1 << 20, long_strings="payload")
+    w = world(windows=None, query=large)
     w.run("a")
     w.go_offline()
-    for _ in range(3):
+    for _ in range(2):
         w.run(*"bbbb")
-    assert (len(w.state().values), len(w.state().reports)) == (5, 2)
+    assert (len(w.state().values), len(w.state().reports)) == (3, 1)
     w.wait(29 * DAY)
     w.go_online()
     w.run()
-    assert w.count("a", "b") == [1, 7] and w.told(DroppedError, "the queue is full")
+    assert len(w.stored) == 5 and w.told(DroppedError, "the queue is full")
 
 
 def test_a_retired_task_is_left_alone_for_a_day(world):

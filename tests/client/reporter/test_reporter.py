@@ -99,17 +99,19 @@ def test_memory_is_bounded_while_the_disk_fails(world, monkeypatch):
 
 def test_forked_processes_share_the_limit_and_send_each_value_once(tmp_path):
     program = """if True:
-        import os, sys, poplar
+        import os, sys, threading, poplar
         from poplar.client.reporter import reporter
         reporter._EXIT_WAIT = 240
         reporter = poplar.Reporter(*sys.argv[1:])
         reporter.record("a")
+        poplar.Reporter(sys.argv[1], sys.argv[2] + "-filled", fill=True, consent=False)
         children = []
         while len(children) < 3 and (child := os.fork()):
             children.append(child)
         if child:
             assert all(os.waitpid(child, 0)[1] == 0 for child in children)
         else:
+            assert threading.active_count() == 3  # The one that fills does not wait for a value.
             for _ in range(4):
                 reporter.record("b")
     """

@@ -35,8 +35,11 @@ class World(Pair):
 
     def reporter(self, **options):
         options = {"on_error": self.errors.append} | options
-        self._reporters.append(Reporter(self.path, self.folder, **options))
+        self._reporters.append(self.make(**options))
         return self._reporters[-1]
+
+    def make(self, **options):
+        return Reporter(self.path, self.folder, **options)
 
     def run(self, *values, **options):
         """A program that records these values and ends."""
