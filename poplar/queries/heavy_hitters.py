@@ -1,22 +1,17 @@
 """Heavy hitters (paper, section 5): the strings that at least a threshold of clients hold."""
 
-from bisect import bisect_left
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from itertools import pairwise
-from math import ceil
-from statistics import NormalDist
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from poplar.crypto.aggparam import AggParam
 from poplar.crypto.scheme import Kind, Scheme
 from poplar.errors import InputError
 from poplar.privacy.calibration import Mechanism
-from poplar.queries import blanks, breakdowns, clusters, hashes, prefixes
+from poplar.queries import blanks, breakdowns, clusters, estimates, hashes, prefixes
 from poplar.queries.breakdowns import Stage
 from poplar.queries.budget import within_budget
 from poplar.queries.cost import SHARD_COST, SKETCH_COST, WALK_COST, Forecast, Trial
@@ -41,13 +36,8 @@ CHOSEN_WIDTH = 1 << 22
 # An honest string shares a hash this long with one of 2^20 heavy ones with a chance of 2^-44.
 SHORT_HASH_BITS = 64
 
-# So deep, each prefix of a random string is one string's, and further levels look the same.
-_DISTINCT_BITS = 64
 # Those of a report in the payload scheme.
 _PAYLOAD_BITS = 384
-_TRIAL_LEVELS = 5
-# Enough to hide the work that is done once for each candidate.
-_TRIAL_REPORTS = 2048
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -386,38 +376,7 @@ class HeavyHitters(Query):
         return simulate(search, votes, self.mechanism(reports), seed=seed)
 
     def holders_needed(self, reports: int, recall: float = 0.9) -> int:
-        """An estimate of the holders with which a string is found so often.
-
-        That is for a string of the full size that shares no prefix. Any other needs fewer.
-        """
-        needed = self._votes_needed(reports, recall)
-        if not self.max_weight:
-            return needed
-        # These are then the votes that a string expects, which is also the most that their variance
-        # can be. The coins' margin and the noise's add up in squares.
-        even, deviations = self._votes_needed(reports, 0.5), NormalDist().inv_cdf(recall)
-
-        def enough(votes: int) -> bool:
-            return (votes - even) ** 2 >= (needed - even) ** 2 + deviations**2 * votes
-
-        return bisect_left(range(2 * needed + 100), True, lo=needed, key=enough)
-
-    def _votes_needed(self, reports: int, recall: float) -> int:
-        pruning, mechanism = self.make_pruning(reports), self.mechanism(reports)
-        if mechanism is None:
-            return pruning.threshold
-        levels = len(self.descent) - 1
-        inner, final = (
-            NormalDist(0, 2**0.5 * mechanism.spending(spend).deviation)
-            for spend in (1, pruning.final_spend(levels))
-        )
-
-        def chance(holders: int) -> float:
-            kept = inner.cdf(holders - pruning.cut + 0.5) ** levels
-            return kept * final.cdf(holders - pruning.threshold + 0.5)
-
-        sure = max(pruning.cut, pruning.threshold) + mechanism.error
-        return bisect_left(range(sure), recall, key=chance)
+        return estimates.holders_needed(self, reports, recall)
 
     # Cost.
 
@@ -444,43 +403,7 @@ class HeavyHitters(Query):
         return self.complete_forecast(replace(counted, walked=walked), found.counts)
 
     def forecast_random(self, holders: Counts, mean_bytes: int | None = None) -> Forecast:
-        reports = int(holders.sum())
-        bits = min(self.searched_bits, _DISTINCT_BITS // self.stride * self.stride)
-        rows = np.random.default_rng(0).integers(256, size=(len(holders), 8), dtype=np.uint8)
-        search = t_heavy_hitters(bits, replace(self.make_pruning(reports), terminated=None))
-        # Only the gentle search follows false prefixes as a matter of course.
-        noise = self.gentle.mechanism if self.gentle else None
-        _, top = simulate(search, PlainCounts(rows, holders), noise)
-        kept = max(1, top.widths[-1] >> self.stride) if top.levels[-1] == bits - 1 else 1
-        deeper = pairwise(self.descent[len(top.widths) - 1 :])
-        widths = top.widths + tuple(kept << length - above for above, length in deeper)
-        heavy = holders[holders >= self.cutoff(reports)]
-        heavy = heavy if len(heavy) else holders[:1]
-        # As if each heavy string had one heavy value in each field.
-        widths += tuple(len(heavy) * stage.fanout for stage in self.stages for _ in stage.lengths)
-        widths = (1, *widths) if self.blanks else widths
-        counted = Forecast(self.levels[: len(widths)], widths, top.parents)
-        if self.terminated and mean_bytes is not None:
-            counted = self._skipping(counted, self.terminated, mean_bytes, len(heavy))
-        return self.complete_forecast(counted, heavy)
-
-    def _skipping(self, full: Forecast, encoding: Terminated, mean: int, heavy: int) -> Forecast:
-        """The same if the heavy strings' sizes are spread evenly, and as widely as they can be."""
-        spread = max(0, min(mean - encoding.LEAST_SIZE, self.max_bytes - mean))
-        places = (np.arange(heavy) + 0.5) / heavy
-        ends = 8 * (np.rint(mean + spread * (2 * places - 1)) + 1)
-        # The gentle search leaves out the candidates whose symbols no string has.
-        valid, size = _valid_share(encoding) if self.gentle else 1, encoding.SYMBOL_BITS
-        widths = dict(zip(full.levels, full.widths, strict=True))
-        going = heavy
-        for above, length in pairwise(self.descent):
-            going = int(np.count_nonzero(ends > above))
-            share = going / heavy * valid ** ((length - above) / size)
-            widths[length - 1] = ceil(widths[length - 1] * share)
-        widths[self.searched_bits - 1] += heavy - going
-        counted = {level: width for level, width in widths.items() if width}
-        walked = (heavy - going) * self.searched_bits
-        return Forecast(tuple(counted), tuple(counted.values()), full.parents, walked)
+        return estimates.forecast_random(self, holders, mean_bytes)
 
     def complete_forecast(self, searched: Forecast, heavy: Counts) -> Forecast:
         """Add the steps that follow the search, given the counts of what it found."""
@@ -492,14 +415,7 @@ class HeavyHitters(Query):
         return Forecast(self.levels, (*inner, self.width(reports)), self.most_parents(reports))
 
     def trial(self, wide: bool) -> Trial:
-        parents = max(2, 128 >> self.stride) if wide else 1
-        kept, length, params = prefixes.extend(prefixes.root(), 0, 8)[:parents], 8, []
-        for _ in range(_TRIAL_LEVELS):
-            candidates = prefixes.extend(kept, length, length + self.stride)
-            kept, length = candidates[:: 1 << self.stride], length + self.stride
-            params.append(AggParam(length - 1, candidates))
-        reports = _TRIAL_REPORTS if wide else max(_TRIAL_REPORTS, 8192 >> self.stride)
-        return Trial(Scheme(Kind.POPLAR1, length), reports, tuple(params))
+        return estimates.trial(self.stride, wide)
 
     def rough_cost(self, tally: Tally) -> float:
         bits, cutoff = self.searched_bits, self.cutoff(tally.total())
@@ -520,12 +436,3 @@ class HeavyHitters(Query):
     def shrinking_hint(self) -> str | None:
         helps = self.searched_bits > _PAYLOAD_BITS and not self.privacy
         return "--long-strings payload" if helps else None
-
-
-def _valid_share(encoding: Terminated) -> float:
-    """The share of symbols that may follow an ordinary one. A string's first is often special."""
-    size = encoding.SYMBOL_BITS
-    firsts = prefixes.extend(prefixes.root(), 0, size)
-    firsts = firsts[encoding.possible(firsts, 0, size, MAX_BITS)]
-    seconds = prefixes.extend(firsts[[len(firsts) // 2]], size, 2 * size)
-    return float(encoding.possible(seconds, size, 2 * size, MAX_BITS).mean())
