@@ -1,6 +1,5 @@
 """The client's side of DAP's upload: fetch the keys, shard, seal, send, read the errors."""
 
-import math
 import os
 import time
 from collections.abc import Iterable, Sequence
@@ -17,6 +16,7 @@ from poplar.task import dap, hpke
 from poplar.task.dap import HpkeConfig, Metadata, Problem, Report, ReportError
 from poplar.task.links import UnavailableError
 from poplar.task.task import Task
+from poplar.task.windows import DAY
 
 Keys: TypeAlias = tuple[HpkeConfig, HpkeConfig]
 
@@ -87,7 +87,8 @@ class Sender:
     def send(self, votes: Sequence[Vote], ids: bytes | None = None) -> None:
         """Upload at most `chunk` valid votes, under these IDs (joined) or else fresh ones."""
         shares = self._shard(*self.task.query.measure(votes), self._stamp(), ids)
-        errors = self.post(self._seal(shares, self._keys(math.inf)))
+        # A stale key is mended below, but the leader counts that as a refusal.
+        errors = self.post(self._seal(shares, self._keys(DAY)))
         if stale := [s for s in shares if errors.get(s.metadata.id) in STALE]:
             # DAP suggests a fresh report. But an earlier attempt may have been stored under the old
             # key with its answer lost, so the ID and the shares stay, and only the seal is new.

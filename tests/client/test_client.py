@@ -111,6 +111,15 @@ def test_a_new_leader_key_is_fetched(pair, same_id):
     assert pair.count("a", "b") == [1, 1]
 
 
+def test_a_day_old_leader_key_is_renewed_before_a_report_is_refused(pair, monkeypatch):
+    client, later = Client(pair.path), time.time() + 86_500
+    client.submit("a")
+    pair.keys[0] = new_key(pair.keys[0])
+    monkeypatch.setattr(time, "time", lambda: later)
+    client.submit("b")
+    assert len(pair.uploads) == 2 and pair.count("a", "b") == [1, 1]
+
+
 def test_a_key_that_changes_after_a_lost_answer_does_not_count_twice(pair):
     def lose_the_first(answer):
         if len(pair.uploads) > 1:
