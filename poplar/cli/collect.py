@@ -12,7 +12,7 @@ from poplar.cli.input.flags import dictionary_options
 from poplar.cli.output.flags import output_options
 from poplar.cli.output.forms import Output
 from poplar.cli.progress import progress_bar
-from poplar.cli.text import note, plural
+from poplar.cli.text import note, note_once, plural
 from poplar.errors import AbortError, PoplarError
 
 if TYPE_CHECKING:
@@ -55,12 +55,7 @@ def collect(
 
     if accept_dropped and batch_id:
         raise click.UsageError("--batch only fetches a result, so leave it out to accept drops")
-    told: set[str] = set()
-
-    def tell(message: str) -> None:
-        if message not in told:
-            note(message)
-        told.add(message)
+    tell = note_once()
 
     def show(batch: "BatchStatus") -> None:
         for warning in batch.warnings:

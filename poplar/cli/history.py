@@ -10,7 +10,7 @@ from poplar.cli.input.flags import dictionary_options
 from poplar.cli.output.flags import history_options
 from poplar.cli.output.forms import Output
 from poplar.cli.progress import progress_bar
-from poplar.cli.text import note
+from poplar.cli.text import note_once
 
 
 @click.command()
@@ -31,7 +31,8 @@ def history(
     from poplar.client.fetcher import Fetcher
     from poplar.task.files import load_collector
 
-    fetcher = Fetcher(load_collector(config), timeout, lambda why: note(f"waiting: {why}"))
+    tell = note_once()
+    fetcher = Fetcher(load_collector(config), timeout, lambda why: tell(f"waiting: {why}"))
     labelled = dictionary.read(fetcher.task.query.long_strings, fetcher.task.query.encoding)
     with progress_bar() as update:
         found = fetcher.history(

@@ -11,6 +11,7 @@ from poplar.queries import description
 from poplar.queries.query import Query
 from poplar.queries.result import LOW_THRESHOLD
 from poplar.queries.sizes import largest_batch, refusal, smallest_batch
+from poplar.server.spans import Spans
 from poplar.task import dap, links
 from poplar.task.task import MIN_BATCH, Task
 
@@ -56,6 +57,8 @@ def facts(task: Task, smallest: int) -> Iterator[str]:
     if largest is not None and largest < _MOST_CLIENTS:
         line += f" The largest has {largest:,}; further reports wait for the next."
     yield line
+    if task.windows and (needed := Spans(task).needed(1)):
+        yield f"A window with under {plural(needed, 'report')} joins the next."
     if query.privacy is None:
         yield (
             f"Without noise the aggregators learn {description.leak(query)}. One that lies can "

@@ -1,7 +1,9 @@
 """Wording for the terminal: other people's strings made harmless, and figures made readable."""
 
+import functools
 import math
 import sys
+from collections.abc import Callable
 
 _SIZE_UNITS = ("kB", "MB", "GB", "TB", "PB")
 
@@ -32,6 +34,11 @@ def note(message: str) -> None:
     """Tell the user something that is not part of the result."""
     # Not click.echo, which would write beneath a progress bar's hold on the stream.
     print(f"poplar: {visible(message)}", file=sys.stderr, flush=True)
+
+
+def note_once() -> Callable[[str], None]:
+    """A `note` that does not repeat itself."""
+    return functools.cache(note)
 
 
 def plural(count: int, noun: str) -> str:

@@ -98,7 +98,7 @@ class Status:
 
     @property
     def more_to_come(self) -> bool:
-        return not self.retired or self.pending > self.pending_dropped
+        return not self.retired or self.pending - self.pending_dropped >= (self.needed or 1)
 
 
 class History(NamedTuple):

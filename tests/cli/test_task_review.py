@@ -28,6 +28,10 @@ def create(flags, name="t", status=0):
     return run
 
 
+def test_create_says_that_a_window_must_bear_its_rejections():
+    assert "under 22 reports joins" in create("--threshold 10 --min-batch 20 --every 1d").stdout
+
+
 def test_create_says_how_many_reports_the_noise_needs():
     run = create(f"--threshold 1% {NOISE}")
     needed = re.search("at least ([0-9,]+) reports would do", run.stderr)[1]

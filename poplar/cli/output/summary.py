@@ -83,9 +83,8 @@ def sentences(result: "Result") -> list[str]:
             lines.append(f"Each count is within {noise['error']:,} of the truth.")
         if "band" in noise and not result.max_weight:
             low, high = noise["band"]
-            lines.append(
-                f"Every string with {high:,} clients or more is found, and none with under {low:,}."
-            )
+            rare = f"with under {low:,}" if low > 1 else "that nobody holds"
+            lines.append(f"Every string with {high:,} clients or more is found, and none {rare}.")
     times = [
         f"{verb} in {duration(result.seconds[stage])}"
         for stage, verb in (("shard", "sharded"), ("aggregate", "aggregated"))

@@ -104,6 +104,16 @@ def test_the_band_is_the_error_on_each_side_of_the_line():
     assert oak.band == "M0 17l1 0 1 0 0 33-1 0-1 0"
 
 
+def test_the_table_says_if_few_results_lie_behind_its_changes(week, capsys):
+    forms.show(Output(), week, DAILY)
+    assert "compared with only the 3 before it" in capsys.readouterr().out
+
+
+def test_a_retired_task_with_too_few_reports_left_has_no_more_to_come():
+    left = [Status(n, 0, 20, None, [], needed=22, retired=True) for n in (21, 22)]
+    assert [status.more_to_come for status in left] == [False, True]
+
+
 def test_more_reports_are_no_rise():
     assert verdicts([of({"oak": 500}), of({"oak": 1500}, reports=30_000)]) == {}
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from poplar.cli.output import table
 from poplar.cli.output.history.timeline import Period
-from poplar.cli.output.history.trends import Trend, error
+from poplar.cli.output.history.trends import BASELINE, Trend, error
 from poplar.cli.text import literal, plural, visible
 
 _VALUE_ROOM = 30
@@ -46,6 +46,8 @@ def lines(periods: Sequence[Period], trends: Sequence[Trend]) -> Iterator[str]:
             yield "  ".join([*aligned, label]).rstrip()
     yield ""
     yield from (f"{mark}: {meaning}." for mark, meaning in _MEANINGS.items() if mark in cells)
+    if any(trend.change in ("new", "rising") for trend in trends) and len(results) <= BASELINE:
+        yield f"The latest result is compared with only the {len(results) - 1} before it."
     yield from (visible(f"{period.name}: {period.remark}.") for period in shown if period.remark)
     errors = (error(hit, result) for result in results[position:] for hit in result.hits)
     if greatest := max(errors, default=0):
