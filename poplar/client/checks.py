@@ -18,6 +18,7 @@ _NAMES = ("leader", "helper")
 # For each server, a request that needs a token. No batch has the number 0.
 _GUARDED = (("GET", "collections/0"), ("POST", "v1/batches/0/steps"))
 _LIMIT = 2 + 0xFFFF
+_RETIRED = "the task is retired"
 # The seconds by which a clock may be off. A short grace allows less, down to the second figure.
 _MOST_SKEW, _LEAST_SKEW = 60, 2
 
@@ -49,7 +50,7 @@ def check(
     elif isinstance(party, CollectorConfig):
         task, held = party.task, _Tokens(None, party.token, given)
     else:
-        uploads = [*party.upload_tokens, *given]
+        uploads = [] if party.retired else [*party.upload_tokens, *given]
         task, held = party.task, _Tokens(party.helper_token, party.collector_token, uploads)
     leader, helper = (_Server(task, agg_id, timeout) for agg_id in (0, 1))
 
@@ -172,6 +173,8 @@ class _Server:
         subject = f"upload token{number}"
         if (error := self._ask("POST", "reports", token)) is None:
             return Finding(subject, "the leader takes it" if token else "the leader needs none")
+        if _RETIRED in str(error):
+            return Finding(f"uploads{number}", str(error), _revival("leader"))
         if not _wants_token(error):
             remedy = "see its log, and have any proxy pass POST requests on"
         elif token is None:
@@ -204,6 +207,10 @@ def _wants_token(error: PoplarError | None) -> bool:
     return isinstance(error, Problem) and error.status in (401, 403) and "this needs" in str(error)
 
 
+def _revival(name: str) -> str:
+    return f"unless that is meant, take `retired` out of {name}.toml, and send SIGHUP"
+
+
 def _link(fetcher: Fetcher) -> Finding:
     """The running leader's own test, which uses its network, its CA and its token."""
     try:
@@ -215,6 +222,8 @@ def _link(fetcher: Fetcher) -> Finding:
         return Finding("link", f"the leader reaches the helper{retired}")
     if status.cure:
         remedy = "`poplar status collector.toml` has the commands that lead on"
+    elif _RETIRED in status.helper_error:
+        remedy = _revival("helper")
     elif "data folder" in status.helper_error:
         remedy = "start the helper on the data folder that it had; if that is lost, make a new task"
     else:

@@ -146,6 +146,7 @@ class _Server:
             wanted.clear()
             try:
                 settings = await asyncio.to_thread(self._read)
+                await asyncio.to_thread(settings.check_renewal, self._settings)
                 await host.apply(settings.configs)
             except Exception as error:
                 ours = isinstance(error, PoplarError)

@@ -24,7 +24,7 @@ from poplar.store.batches import BatchRecord, State
 from poplar.store.journal import StoredJournal
 from poplar.store.keys import Keyring
 from poplar.store.store import Reply, Store
-from poplar.task.dap import ReportError
+from poplar.task.dap import Problem, ReportError
 from poplar.task.opening import Opened, open_upload, refuse_all
 from poplar.task.task import AggregatorConfig
 
@@ -75,6 +75,8 @@ class Service(Generic[Role]):
         """Our shares of an upload or, on the helper, of what the leader forwards."""
         config, keys = self.config, self.shared.keys.pairs
         if config.retired:
+            if not body:  # It asks whether reports would be taken.
+                raise Problem(409, "the task is retired, and takes no more reports")
             return refuse_all(body, config.agg_id, ReportError.TASK_EXPIRED)
         if config.agg_id:
             return self.shared.workers.open(self.task, keys, body)

@@ -45,6 +45,25 @@ class Settings:
             else cls(served)
         )
 
+    def check_renewal(self, old: Self) -> None:
+        """Refuse a certificate that a task's clients would not trust, if they trust the old one.
+
+        Where they trust neither, they may never see it: a proxy can show them another.
+        """
+        if not (self.tls and old.tls):
+            return
+        seen = {
+            (links.address(c.task.url(c.agg_id)).host, c.task.ca_for(c.agg_id)): c.task.name
+            for c in self.configs
+        }
+        for (host, ca), name in seen.items():
+            client = links.client_context(ca)
+            cause = certificates.distrust(self.tls, client, host)
+            if cause and not certificates.distrust(old.tls, client, host):
+                raise InputError(
+                    f"the clients of task {name} would not trust the new certificate: {cause}"
+                )
+
 
 def _task_files(paths: Sequence[Path]) -> Iterator[Path]:
     """A folder stands for the .toml files in it, so that tasks can come and go."""

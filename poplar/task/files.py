@@ -303,6 +303,8 @@ def _parse(text: str, *roles: str) -> tuple[Task, _Document]:
         known = document.role in _FILES
         whose = f"the {document.role}'s file" if known else "a file for an unknown `role`"
         raise InputError(f"this is {whose}; use {' or '.join(_FILES[r][0] for r in roles)}")
+    if astray := sorted(document.query.keys() & _Document.__struct_fields__):
+        raise InputError(f"`{astray[0]}` is under [query]: move it to the top of the file")
     if (document.every is None) != (document.grace is None):
         raise InputError("`every` and `grace` go together")
     task = Task(

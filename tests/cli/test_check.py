@@ -108,6 +108,7 @@ def test_servers_that_swapped_their_files_are_told(operators):
     shutil.copy(task / "helper.toml", operators.tasks(operators.leader) / "swapped.toml")
     reload(operators.leader)
     assert "not the other side's file" in failures(task / "task.toml")["leader task"]
+    (operators.tasks(operators.leader) / "swapped.toml").unlink()
 
 
 def test_a_server_that_is_away_is_named(tmp_path):
@@ -131,12 +132,13 @@ def test_neither_operators_ca_vouches_for_the_others_server_on_any_link(operator
     for server, other in (leader, helper), (helper, leader):
         operators.certify(server, by=other.role)
         try:
+            assert "would not trust the new certificate" in reload(server)
+            assert failures(task / "task.toml") == {}
+            server.stop()  # which ends the leader's open connections too
+            server.start()
             if server is helper:
-                helper.stop()  # which ends the leader's open connections too
-                helper.start()
                 until(lambda: "is not trusted" in (collector.status().helper_error or ""))
             else:
-                reload(leader)
                 with pytest.raises(ProtocolError, match="certificate of the leader"):
                     collector.status()
             with pytest.raises(ProtocolError, match=f"certificate of the {server.role}"):
@@ -211,13 +213,20 @@ def test_a_task_is_retired_as_the_manual_says(operators):
     task = operators.create("retiring")
     client, collector = Client(task / "task.toml"), Collector(task / "collector.toml")
     client.submit_many(["a"] * 5)
-    path = task / "leader.toml"
-    path.write_text(f"{manual_line('retired = ')}\n{path.read_text()}")
+    path, line = task / "leader.toml", manual_line("retired = ")
+    text = path.read_text()
+    path.write_text(f"{text}{line}\n")
+    assert "move it to the top" in poplar("check", path).stderr
+    path.write_text(f"{line}\n{text}")
     operators.serve(operators.leader, "retiring")
     with pytest.raises(ProtocolError, match="retired"):
         client.submit("a")
     assert "the task is retired" in poplar("check", task / "collector.toml").stdout
+    assert "out of leader.toml" in failures(task / "task.toml")["uploads"]
     assert collector.collect().counts == collector.history()[0].counts == {"a": 5}
+    edit(task / "helper.toml", "format = 1", f"format = 1\n{line}")
+    operators.serve(operators.helper, "retiring")
+    assert "out of helper.toml" in failures(task / "leader.toml")["link"]
     for server in operators.servers:
         (operators.tasks(server) / "retiring.toml").unlink()
         reload(server)

@@ -7,6 +7,7 @@ import ssl
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -100,6 +101,14 @@ def test_tokens_and_certificates_are_reloaded_unless_one_is_wrong(first):
     assert "keeping the old settings" in reload(leader)
     assert (status_with(old), status_with(new), certificate()) == (200, 401, before)
     assert leader.metric("poplar_reload_failed") == 1
+
+    past = datetime.now(UTC) - timedelta(days=1)
+    for cause, wrong in (
+        ("expired", first.authority.issue_cert(HOST, not_after=past)),
+        ("mismatch", first.authority.issue_cert("other.test")),
+    ):
+        wrong.private_key_and_cert_chain_pem.write_to_path(first.pem)
+        assert cause in reload(leader) and certificate() == before
 
     first.authority.issue_cert(HOST).private_key_and_cert_chain_pem.write_to_path(first.pem)
     reload(leader)
