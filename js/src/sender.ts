@@ -12,6 +12,7 @@ import type { Task } from "./task.js";
 // key of its own. But it acknowledges one under an old key of the helper, and that report is lost.
 // Asking much more often would show the helper when each client reports.
 const [LEADER_KEY_LIFETIME, HELPER_KEY_LIFETIME] = [600, 60];
+const DAY = 86_400;
 
 const HINTS: Partial<Record<ReportError, string>> = {
   report_dropped: "its window has closed; if it is new, this machine's clock is slow",
@@ -51,7 +52,8 @@ export class Sender {
   /** Seals a report and uploads it. Throws unless the leader has stored it. */
   async send(shares: Shares, patience: Patience): Promise<void> {
     const attempt = async () => {
-      const keys = await this.keys(patience, Number.POSITIVE_INFINITY);
+      // A stale key is mended below, but the leader counts that as a refusal.
+      const keys = await this.keys(patience, DAY);
       return this.post([await seal(this.task, shares, keys)], patience);
     };
     let refusals = await attempt();

@@ -159,6 +159,16 @@ test("the helper's key is renewed after a minute, and serves on while it is away
   assert.deepEqual([seen.leader.length, seen.helper.length, seen.upload.length], [1, 2, 2]);
 });
 
+test("the leader's key is renewed after a day", async (t) => {
+  const seen = await serve(t, {});
+  const client = new Client(TASK);
+  await client.submit("a");
+  const later = Date.now() + 86_500_000;
+  t.mock.method(Date, "now", () => later);
+  await client.submit("a");
+  assert.deepEqual([seen.leader.length, seen.upload.length], [2, 2]);
+});
+
 test("a key of small order is refused", async (t) => {
   const seen = await serve(t, { helper: [answer(200, keyList(2).fill(0, 11))] });
   await assert.rejects(new Client(TASK).submit("a"), isError(ProtocolError, /key is not valid/));
