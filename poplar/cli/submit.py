@@ -5,7 +5,7 @@ import signal
 import sys
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -111,7 +111,7 @@ def submit(
         count = source.check(lambda row: chances.update([query.read_row(row)[1] > 1])).count
         if over := chances[True]:
             note(f"{over:,} of the weights were over {query.max_weight:,}, and count as that")
-        votes: Any = (weights.toss(*query.read_row(row)) for row in source)
+        votes = (weights.toss(*query.read_row(row)) for row in source)
         run = Run(count) if resume is None else Run.decode(resume, count)
         sender.keys()
         previous = signal.signal(signal.SIGTERM, signal.default_int_handler)

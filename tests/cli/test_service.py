@@ -52,6 +52,7 @@ def test_create_carries_every_option_into_the_task(folder):
         long_strings="coded",
         privacy=Privacy(1, 2**-40, "laplace"),
         stride=2,
+        blanks="count",
     )
     assert task.name in printed and all(path.name in printed for path in folder.glob("t/*"))
     assert (folder / "t/upload-token").read_text().strip() not in printed
@@ -72,7 +73,7 @@ def test_a_histogram_task_takes_its_size_from_no_candidate(folder):
         (f"{CREATE} --threshold 1 --candidates x", "either --threshold or --candidates"),
         (f"{CREATE} --threshold 1 --max-rejected 10", "not a percentage"),
         (f"{CREATE} --threshold 50 --epsilon 1 --delta 1e-9", "could alone reach the threshold"),
-        (f"{CREATE} --threshold 1 --helper http://h.example", "--allow-http"),
+        (f"{CREATE.replace('https://h', 'http://h')} --threshold 1", "--allow-http"),
         ("serve leader.toml --data d --listen 8443", "not HOST:PORT"),
         (f"serve leader.toml --data d --tls-cert {os.devnull}", "go together"),
         ("serve leader.toml --data d", "leader.toml: cannot read"),

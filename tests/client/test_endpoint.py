@@ -158,6 +158,7 @@ def test_a_proxy_gets_its_password_and_never_the_token(monkeypatch, tmp_path, sc
     CA.cert_pem.write_to_path(tmp_path / "roots")
     monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "roots"))
     monkeypatch.setenv("no_proxy", "")
+    monkeypatch.setattr(links, "client_context", links.client_context.__wrapped__)  # not cached
 
     def tunnel(peer):
         with tls.wrap_socket(peer, server_side=True) if scheme == "https" else peer as near:

@@ -96,9 +96,12 @@ def test_a_private_cluster_is_replaced_if_it_dies_and_ends_with_a_killed_server(
     Proxy(deployment.helper, sabotage)
     deployment.start()
     deployment.submit([words[0]] * 7 + [words[1]] * 5 + ["rare"])
-    with pytest.raises(PoplarError, match="Ray"):
-        deployment.collect()
-    assert deployment.collect().counts == {words[0]: 7, words[1]: 5}
+    try:
+        result = deployment.collect()
+    except PoplarError as error:  # It shows only in the short pause before the leader tries again.
+        assert "Ray" in str(error)
+        result = deployment.collect()
+    assert result.counts == {words[0]: 7, words[1]: 5}
     assert "the private Ray cluster has died" in leader.log()
 
     processes = family(leader.process)

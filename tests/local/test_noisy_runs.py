@@ -15,7 +15,7 @@ def strings(counts):
 
 
 def test_a_run_on_100_000_reports_finds_all_above_the_band_and_none_below():
-    settings = {"encoding": "hex", "max_bytes": 2, "privacy": Privacy(1.0, 1e-9)}
+    settings = {"encoding": "hex", "max_bytes": 2, "privacy": Privacy(1.0, 1e-9), "blanks": None}
     low, high = new_query(threshold=Threshold.parse("2%"), **settings).guarantee(100_000)["band"]
     counts = [30_000, 8000, *[high] * 8, *[low - 1] * 8, *[2000] * 4, *[300] * 40]
     truth = strings(counts + [1] * (100_000 - sum(counts)))

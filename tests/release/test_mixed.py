@@ -75,6 +75,8 @@ class Steps:
 
     def __call__(self, exchange):
         header, answer = exchange.request[:6], exchange.answer.lstrip(b"\0")
+        if answer[:1] == b"\3":  # Upgraded servers put a checksum before the same answer.
+            answer = b"\1" + answer[5:]
         if not exchange.path.endswith("/steps") or (exchange.status, answer[:1]) != (200, b"\1"):
             return exchange.answer
         lost = header == self.losing

@@ -143,7 +143,8 @@ def test_bad_requests_get_problem_documents_and_store_nothing(live):
 
 def test_each_route_takes_its_own_token_only(live):
     config = live.leader.config
-    tokens = {role: getattr(config, f"{role}_token") for role in ("upload", "collector", "helper")}
+    tokens = {role: getattr(config, f"{role}_token") for role in ("collector", "helper")}
+    tokens["upload"] = config.upload_tokens[0]
     routes = [
         (live.leader, "upload", "POST", "reports"),
         (live.leader, "collector", "GET", "status"),

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from poplar.cli.output import outline
-from poplar.cli.text import duration, plural
+from poplar.cli.text import duration, guarantee, plural
 
 if TYPE_CHECKING:
     from poplar.queries.result import Result
@@ -74,7 +74,7 @@ def sentences(result: "Result") -> list[str]:
         )
     if noise := result.guarantee:
         lines.append(
-            f"Differential privacy: epsilon {noise['epsilon']:g}, delta {noise['delta']:.3g}, "
+            f"Differential privacy: {guarantee(noise['epsilon'], noise['delta'])}, "
             f"{str(noise['noise']).capitalize()} noise."
         )
         if result.hits and all(hit.error is not None for hit in result.hits):
