@@ -13,7 +13,6 @@ from tests.simulation.scenario import Scenario
 from tests.simulation.year import Year
 
 _COMMAND = "python -m tests.simulation"
-_MORE_RUNS = 500  # at most, in search of a kind that has not been reached
 
 
 def parse():
@@ -31,7 +30,7 @@ def parse():
     parser.add_argument(
         "--reach-all",
         action="store_true",
-        help="run more seeds until every kind of fault and outcome is reached, or else fail",
+        help="fail unless the runs reach every kind of fault and outcome",
     )
     options = parser.parse_args()
     if min(options.runs, options.processes) < 1:
@@ -41,7 +40,7 @@ def parse():
 
 def main():
     options = parse()
-    seeds = range(options.seed, options.seed + options.runs + _MORE_RUNS * options.reach_all)
+    seeds = range(options.seed, options.seed + options.runs)
     reached, digest = Counter(), hashlib.sha256()
     command = _COMMAND + (f" --windows {options.windows}" if options.windows else "")
     story = partial(Year, windows=options.windows) if options.windows else Scenario
@@ -62,9 +61,7 @@ def main():
                 failures += 1
                 print(f"seed {outcome.seed} fails: {outcome.failure}")
                 print(f"repeat it with: {command} --seed {outcome.seed} --trace", flush=True)
-            if (failures and not options.keep_going) or (
-                runs >= options.runs and reached.keys() >= KINDS
-            ):
+            if failures and not options.keep_going:
                 break
     if runs > 1 or options.windows:
         for kind in sorted(reached.keys() | (set() if options.windows else KINDS)):

@@ -28,8 +28,9 @@ class Scenario(Deployment):
             self._spoil_clocks()
             self._windows() if self.task.windows else self._round()
         self.stop_faults()
-        if not self.task.windows and any(each.disk.crowded for each in self.machines):
-            self._free_disks()
+        if any(each.disk.crowded for each in self.machines):
+            # A window cannot be cut short, so a full helper leaves only `abort`.
+            self.team.settle() if self.task.windows else self._free_disks()
         self.recover(thorough=self.random.random() < 0.4)
 
     def _round(self):

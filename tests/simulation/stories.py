@@ -1,6 +1,7 @@
 """Scripted runs, for states that seeds seldom reach: `python -m tests.simulation.stories`."""
 
 import sys
+from collections import Counter
 from unittest.mock import patch
 
 from poplar.errors import ResourceError
@@ -83,7 +84,7 @@ class ATaskThatMetAFullDiskStartsByItself(Story):
 
 
 class TooLargeABatchKeepsItsFirstWindow(Story):
-    """Three windows may have 8 reports. The first 8 to arrive would make a batch of two."""
+    """Three windows may have 8 reports. The first 8 to arrive are of the later two."""
 
     names = ("windows, narrow",)
 
@@ -92,8 +93,9 @@ class TooLargeABatchKeepsItsFirstWindow(Story):
         for count, window in ((6, 2), (3, 1), (1, 0)):
             self.team.upload(count, age=-window * EVERY)
         sleep(4 * EVERY)
-        ends = [(batch["state"], batch["reports"]) for batch in self.team.read("status")["batches"]]
-        require(ends == [("done", 8)], f"the batches are {ends}")
+        stamps = Counter(report.stamp for report in self.team.ledger.members(1))
+        kept = [stamps[window] for window in sorted(stamps)]
+        require(kept == [1, 3, 4], f"the batch has {kept} reports of its windows")
 
 
 if __name__ == "__main__":

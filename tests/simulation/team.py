@@ -71,7 +71,7 @@ class Team:
         for _ in range(10):
             status = self._fill_window() if self.task.windows else self._fill_batch(status)
             last = status["batches"][-1]
-            if last["state"] == "done" and (self.task.windows or not status["account"]["waiting"]):
+            if last["state"] == "done" and (self.task.windows or not status["pending"]):
                 self.read_results(status, earlier)
                 ledger.check_final(status)
                 return

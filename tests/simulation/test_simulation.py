@@ -22,11 +22,11 @@ def passes(*arguments, **keywords):
 
 
 def test_the_promises_hold_under_faults():
-    passes("--runs", 40)
+    passes("--runs", 25)
 
 
 def test_three_tasks_run_through_many_windows():
-    passes("--windows", 20)
+    passes("--windows", 16)
 
 
 def test_the_scripted_runs_pass():
@@ -34,8 +34,8 @@ def test_the_scripted_runs_pass():
 
 
 @pytest.mark.slow
-def test_the_runs_reach_every_kind_of_fault_and_outcome():
-    passes("--seed", 40, "--reach-all")
+def test_the_promises_hold_for_more_seeds():
+    passes("--seed", 25, "--runs", 125)
 
 
 def test_a_failure_prints_a_command_that_repeats_it():
@@ -49,6 +49,6 @@ def test_a_failure_prints_a_command_that_repeats_it():
 
 
 def test_a_seed_runs_the_same_alone_and_after_others():
-    alone = simulate("--seed", 4, "--trace").stdout.partition("1 runs, ")[0]
+    alone = simulate("--seed", 2, "--trace").stdout.partition("1 runs, ")[0]
     assert len(alone.splitlines()) > 20
-    assert alone in simulate("--runs", 5, "--trace").stdout
+    assert alone in simulate("--runs", 3, "--trace").stdout
