@@ -45,6 +45,16 @@ def test_the_table_and_the_page_show_parts_estimates_and_the_remainder():
     assert "other country" in page and "&lt;b&gt;" in page and "<b>" not in page
 
 
+@pytest.mark.parametrize(
+    ("edges", "estimates"),
+    [("100", "median >=100, 95th percentile >=100"), ("200", "median <200, 95th percentile >=200")],
+)
+def test_with_one_edge_an_estimate_names_the_side_that_it_lies_on(edges, estimates):
+    assert (
+        f"a  ({estimates})" in run(f"--column site --count n --by ms={edges} --threshold 3").stdout
+    )
+
+
 def test_a_record_may_lack_a_field_but_a_file_may_not():
     records = [{"u": "a"}, *[{"u": "a", "os": {"name": "x"}}] * 2, {"u": "a"}]
     Path("v.jsonl").write_text("\n".join(map(json.dumps, records)))

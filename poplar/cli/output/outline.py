@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -53,22 +54,15 @@ def _lines(
 
 
 def _estimates(hit: "Hit") -> str:
-    if hit.median is None or hit.p95 is None or not hit.parts:
+    if hit.median is None or hit.p95 is None or not (buckets := hit.parts):
         return ""
-    first, last = hit.parts[0].value, hit.parts[-1].value
+    totals = list(accumulate(bucket.count for bucket in buckets))
 
-    def about(number: float) -> str:
+    def about(number: float, share: float) -> str:
         """In the first and the last bucket, all that is known is the bucket."""
-        for bucket in (first, last):
-            if _is(bucket.lstrip("<>="), number):
-                return bucket
+        place = next((at for at, total in enumerate(totals) if total >= share * totals[-1]), 0)
+        if place in (0, len(buckets) - 1):
+            return buckets[place].value
         return f"{float(f'{number:.3g}'):,.12g}"
 
-    return f"median {about(hit.median)}, 95th percentile {about(hit.p95)}"
-
-
-def _is(text: str, number: float) -> bool:
-    try:
-        return float(text) == number
-    except ValueError:
-        return False
+    return f"median {about(hit.median, 0.5)}, 95th percentile {about(hit.p95, 0.95)}"
