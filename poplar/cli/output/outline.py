@@ -35,10 +35,24 @@ def lines(result: "Result") -> list[Line]:
 
 def total(result: "Result") -> int:
     """What the strings are a share of: the reports that are not blank, or their weight."""
-    blank = result.blank or 0
+    blank, weight = result.blank or 0, result.max_weight or 1
     # A count that noise alone could give is no reason to move every share.
-    blank = blank if blank > (result.guarantee or {}).get("blank_error", 0) else 0
-    return (result.reports - blank) * (result.max_weight or 1)
+    if blank <= _blank_error(result):
+        return result.reports * weight
+    # Where nearly all are blank, their noise could leave less than one row has.
+    return max((result.reports - blank) * weight, result.hits[0].count if result.hits else 0)
+
+
+def total_bounds(result: "Result") -> tuple[int, int]:
+    """The least and the most that the total can be, without the noise in the count of blanks."""
+    strings, error = result.reports - (result.blank or 0), _blank_error(result)
+    least, most = (min(max(strings + by, 0), result.reports) for by in (-error, error))
+    return least * (result.max_weight or 1), most * (result.max_weight or 1)
+
+
+def _blank_error(result: "Result") -> int:
+    error: int = (result.guarantee or {}).get("blank_error", 0)
+    return error
 
 
 def _lines(

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from poplar.cli.output import outline
 from poplar.cli.output.forms import Output
 from poplar.cli.output.history import chart, forms, timeline, trends
 from poplar.client.fetcher import BatchStatus, History, Status
@@ -235,3 +236,27 @@ def test_with_no_result_it_says_why_and_writes_no_page(tmp_path, capsys):
         forms.show(Output(html=tmp_path / "page.html"), expired, DAILY)
     assert re.search("have expired.*\n.*retired", capsys.readouterr().out)
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("weight", [None, 10])
+def test_a_share_is_of_the_same_total_as_in_one_result(tmp_path, weight):
+    found = of({"oak": 500 * (weight or 1)}, batch=1, blank=8000, max_weight=weight)
+    assert [line.share for line in outline.lines(found)] == ["25.00%"]
+    forms.show(history([found]), PLAIN, Output(html=tmp_path / "page.html"))
+    assert ">25.00%<" in (tmp_path / "page.html").read_text()
+
+
+def test_fewer_blanks_are_no_rise_and_nor_is_the_noise_in_their_count():
+    def after(count, blank, error=0):
+        noise = NOISE | {"error": 0, "blank_error": error}
+        before = [of({"oak": 500}, blank=8000, guarantee=noise)] * 7
+        return verdicts([*before, of({"oak": count}, blank=blank, guarantee=noise)])
+
+    assert after(1000, 6000) == {}
+    assert after(500, 9000) == {"oak": "+100%"}
+    assert after(500, 9000, error=500) == {}
+
+
+def test_noise_in_the_blanks_lifts_no_share_over_the_whole():
+    found = of({"oak": 300}, blank=10_050, guarantee=NOISE | {"blank_error": 600})
+    assert trends.share(300, found) == 1

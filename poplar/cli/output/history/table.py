@@ -13,7 +13,7 @@ _VALUE_ROOM = 30
 _MEANINGS = {
     "below": "the count was below the threshold, and need not be zero",
     "unlisted": "the prefix had no row of its own",
-    "+": "its share of the reports has risen by more than noise and chance explain",
+    "+": "its share has risen by more than noise and chance explain",
     "?": "noise or chance may explain the change",
 }
 

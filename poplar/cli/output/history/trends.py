@@ -1,6 +1,6 @@
 """Each string's counts over a task's results, and whether it is new, rising or gone.
 
-Results are compared by a string's share of their reports, since batches differ in size.
+Results are compared by a string's share, as `collect` shows it, since batches differ in size.
 """
 
 import math
@@ -11,6 +11,7 @@ from itertools import pairwise
 from statistics import NormalDist, median
 from typing import Literal, NamedTuple
 
+from poplar.cli.output.outline import total, total_bounds
 from poplar.queries import weights
 from poplar.queries.result import Result
 from poplar.queries.steps import Hit
@@ -65,7 +66,7 @@ class Trend:
 
 class _Sample(NamedTuple):
     votes: float
-    reports: int
+    total: int
 
 
 def error(hit: Hit, result: Result) -> int:
@@ -84,7 +85,7 @@ def ceiling(result: Result) -> float:
 
 
 def share(count: float, result: Result) -> float:
-    return count / max(result.reports, 1)
+    return count / max(total(result), 1)
 
 
 def follow(results: Sequence[Result], per_client: int) -> list[Trend]:
@@ -130,7 +131,7 @@ class _Judge:
         counts = (
             trend.hits[n].count if n in trend.hits else ceiling(results[n]) for n in self._baseline
         )
-        usual = max(sum(counts), 1) / max(sum(results[n].reports for n in self._baseline), 1)
+        usual = max(sum(counts), 1) / max(sum(total(results[n]) for n in self._baseline), 1)
         latest = share(trend.hit.count, results[now])
         highest = max(earlier[n] for n in self._baseline if n in earlier)
         scatter = self._deviations * _scatter(list(earlier.values()))
@@ -145,14 +146,12 @@ class _Judge:
         results = self._results
         least, _ = trend.bounds(position, results[position])
         most = sum(trend.bounds(n, results[n])[1] for n in others)
-        high = _Sample(least / self._unit, max(results[position].reports, 1))
-        low = _Sample(most / self._unit, max(sum(results[n].reports for n in others), 1))
-        if high.votes / high.reports <= low.votes / low.reports:
+        high = _Sample(least / self._unit, max(total_bounds(results[position])[1], 1))
+        low = _Sample(most / self._unit, max(sum(total_bounds(results[n])[0] for n in others), 1))
+        if high.votes / high.total <= low.votes / low.total:
             return False
-        rate = (high.votes + low.votes) / (high.reports + low.reports)
-        evidence = sum(
-            s.votes * math.log(s.votes / s.reports / rate) for s in (high, low) if s.votes
-        )
+        rate = (high.votes + low.votes) / (high.total + low.total)
+        evidence = sum(s.votes * math.log(s.votes / s.total / rate) for s in (high, low) if s.votes)
         return 2 * evidence > self._deviations**2
 
 
