@@ -115,8 +115,29 @@ def mirrors(vdaf, ctx, index):
                 return _equal_keys(vdaf, ctx, index, nonce, key, words), pack(twin + path[3:])
 
 
-def _equal_keys(vdaf, ctx, index, nonce, key, words):
-    return vdaf.shard(ctx, index, nonce, 2 * key + os.urandom(96), words=words)
+def forked(vdaf, ctx, index, twin, levels):
+    """A vote on each of these levels for both `index` and `twin`, which differ in one bit.
+
+    It abstains on the others. So it passes wherever only one of its two paths is counted, and can
+    vote on one path on one level and on the other on another.
+    """
+    paths = unpack(index, vdaf.bits), unpack(twin, vdaf.bits)
+    words = [
+        (bytes(16), [int(side in bits) for side in (0, 1)]) for bits in zip(*paths, strict=True)
+    ]
+    public = Public(*zip(*words, strict=True))
+    voted = [path[: level + 1] for level in levels for path in paths]
+    while True:
+        nonce, key = os.urandom(16), os.urandom(16)
+        signs = [node[1] for node, _ in vdaf.tree(ctx, nonce).walk(0, public, key, voted)]
+        if signs[::2] == signs[1::2]:
+            return _equal_keys(
+                vdaf, ctx, index, nonce, key, words, lambda i, k: [1, k] if i in levels else [0, 0]
+            )
+
+
+def _equal_keys(vdaf, ctx, index, nonce, key, words, value=None):
+    return vdaf.shard(ctx, index, nonce, 2 * key + os.urandom(96), value=value, words=words)
 
 
 CHEATS = {

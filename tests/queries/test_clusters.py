@@ -131,6 +131,27 @@ def test_a_liar_adds_at_most_one_vote_on_each_reported_level(stride):
         assert collect(query, honest, liar).counts == Counter(truth) + Counter(gains)
 
 
+@pytest.mark.parametrize(
+    ("lengths", "gains", "rejected"),
+    [
+        ([56, 136], ["102:304::/48", "1.2.3.4"], 0),
+        ([56], ["102:304::/48"], 0),
+        # Both paths are counted at 32 bits, so that is two votes on a level.
+        ([32, 56, 136], [], 1),
+    ],
+)
+def test_a_liar_on_two_paths_adds_at_most_one_vote_on_each_reported_level(lengths, gains, rejected):
+    """The IPv4 path is set aside at 40 bits, and the IPv6 path is too light to reach the leaves."""
+    query = task("ip", 4, stride=8)
+    held = ["1.2.3.4"] * 4 + [f"102:304:0:{n}00::" for n in range(1, 5)]
+    honest = shard(query, *query.measure(held))
+    truth = Counter({"1.2.3.4": 4, "102:304::/48": 4})
+    paths = map(bytes, query.measure(["1.2.3.4", "102:304::"])[0])
+    liar = cheats.forked(Vdaf.of(query.scheme), CTX, *paths, [length - 1 for length in lengths])
+    result = collect(query, honest, cheats.rows([liar]))
+    assert (result.counts, result.rejected) == (truth + Counter(gains), rejected)
+
+
 def test_prefixes_that_only_liars_have_get_no_name():
     rows = {"url": b"\2a\xff/", "ip": b"\5\1", "geo": b"\x10"}
     assert [ENCODINGS[name].name(row, 8 * len(row)) for name, row in rows.items()] == [None] * 3
