@@ -53,7 +53,7 @@ def facts(task: Task, smallest: int) -> Iterator[str]:
     query = task.query
     cutoff, largest = query.cutoff(smallest), largest_batch(query, task.min_batch, _MOST_CLIENTS)
     line = f"The smallest batch has {plural(smallest, 'report')}"
-    line += "." if cutoff is None else f", and there the threshold is {cutoff:,}."
+    line += "." if cutoff is None else f", and there the threshold is {_in_units(query, cutoff)}."
     if largest is not None and largest < _MOST_CLIENTS:
         line += f" The largest has {largest:,}; further reports wait for the next."
     yield line
@@ -96,10 +96,16 @@ def _about_privacy(task: Task, smallest: int) -> Iterator[str]:
             )
     elif (people := -(-cutoff // task.per_client)) < LOW_THRESHOLD:
         yield (
-            f"in a batch of {plural(smallest, 'report')} the threshold is {cutoff}, so a string "
-            f"held by {plural(people, 'client')} is revealed: create the task again with "
+            f"in a batch of {plural(smallest, 'report')} the threshold is "
+            f"{_in_units(query, cutoff)}, so a string held by {plural(people, 'client')} is "
+            "revealed: create the task again with "
             f"{_higher_threshold(query, LOW_THRESHOLD * task.per_client)}"
         )
+
+
+def _in_units(query: Query, votes: int) -> str:
+    """As `--threshold` takes it, and a result shows it."""
+    return f"a weight of {votes * query.max_weight:,}" if query.max_weight else f"{votes:,}"
 
 
 def _higher_threshold(query: Query, least: int) -> str:

@@ -121,8 +121,13 @@ class Privacy:
                 ]
         return None
 
-    def check_threshold(self, levels: int, reports: int, threshold: Callable[[int], int]) -> None:
-        """Refuse a search whose lowest threshold, `threshold(reports)`, noise alone could reach."""
+    def check_threshold(
+        self, levels: int, reports: int, threshold: Callable[[int], int], weight: int = 1
+    ) -> None:
+        """Refuse a search whose lowest threshold, `threshold(reports)`, noise alone could reach.
+
+        The refusal speaks in the user's units, of which a vote has `weight`.
+        """
         count = max(1, threshold(reports))
         error = self.calibrate(levels, reports, count).error
         if count > error:
@@ -137,10 +142,10 @@ class Privacy:
                 lo=count,
                 key=lambda t: t > self.calibrate(levels, reports, t).error,
             )
-            remedy = f"a threshold of {least:,}, with at least as many reports, would do"
+            remedy = f"a threshold of {least * weight:,}, with at least as many reports, would do"
         raise InputError(
-            f"noise of up to {error:,} could alone reach the threshold of {count:,} "
-            f"in {reports:,} reports: {remedy}"
+            f"noise of up to {error * weight:,} could alone reach the threshold of "
+            f"{count * weight:,} in {reports:,} reports: {remedy}"
         )
 
 

@@ -278,17 +278,18 @@ class HeavyHitters(Query):
         return self.cutoff(reports)
 
     def check_noise(self, reports: int) -> None:
+        weight = self.max_weight or 1
         if self.gentle is None:
             if self.privacy:
-                self.privacy.check_threshold(self.moved, reports, self.faintest_count)
+                self.privacy.check_threshold(self.moved, reports, self.faintest_count, weight)
         elif self.cutoff(reports) < (least := self.least_threshold):
-            enough = least * (self.max_weight or 1)
-            remedy = f"a threshold of {enough:,}, with at least as many reports, would do"
+            remedy = f"a threshold of {least * weight:,}, with at least as many reports, would do"
             if fewest := self.threshold.fewest_reports(least):
                 remedy = f"at least {fewest:,} reports would do, or raise the threshold or epsilon"
+            noise = least // self.most_paths - 1
             raise InputError(
-                f"noise of up to {least // self.most_paths - 1:,} could alone reach the threshold "
-                f"of {self.faintest_count(reports):,} in {reports:,} reports: {remedy}"
+                f"noise of up to {noise * weight:,} could alone reach the threshold "
+                f"of {self.faintest_count(reports) * weight:,} in {reports:,} reports: {remedy}"
             )
 
     def fewest_reports(self, accuracy: Fraction) -> int | None:

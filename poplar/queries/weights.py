@@ -24,7 +24,8 @@ def chance(weight: object, max_weight: int) -> float:
     """How likely a client is to vote. It is over 1 for a weight above the greatest."""
     number = read_number(weight, "the weight")
     if number is None or number < 0:
-        raise InputError(f"the weight is {'missing' if number is None else 'negative'}")
+        flaw = "missing" if number is None else "negative"
+        raise InputError(f"the weight is {flaw}: give 0 for a client that adds nothing")
     return number / max_weight
 
 

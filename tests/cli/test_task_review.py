@@ -185,3 +185,9 @@ def test_a_threshold_that_a_few_people_reach_with_their_reports_is_warned_of():
     assert "held by 2 clients" in warning and "--threshold 200" in warning
     assert create("--threshold 200 --per-client 20", "u").stderr == ""
     assert "--min-batch 2000" in create("--candidates set --per-client 20", "v").stderr
+
+
+def test_with_a_weight_the_threshold_is_told_in_weight():
+    run = create("--threshold 4% --weight minutes --max-weight 2000")
+    assert "threshold is a weight of 8,000." in run.stdout
+    assert "threshold is a weight of 8,000, so a string held by 4 clients" in run.stderr

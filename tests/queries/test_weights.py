@@ -1,4 +1,5 @@
 import random
+import re
 from collections import Counter
 
 import numpy as np
@@ -79,3 +80,12 @@ def test_a_weight_goes_with_a_query_that_has_one():
         new().vote("a", weight=1)
     with pytest.raises(InputError, match="a tuple of string, weight"):
         poplar.heavy_hitters(["a"], 1, max_weight=5)
+
+
+@pytest.mark.parametrize("noise", ["gaussian", "laplace"])
+def test_a_threshold_too_low_for_the_noise_is_refused_in_weight_with_a_cure_that_works(noise):
+    settings = {"max_weight": 100, "privacy": Privacy(4.0, 1e-6, noise)}
+    with pytest.raises(InputError, match="the threshold of 500 in") as refusal:
+        new(500, **settings).check_batch(100_000)
+    cure = re.search("a threshold of ([0-9,]+)", str(refusal.value))[1]
+    new(cure.replace(",", ""), **settings).check_batch(100_000)
