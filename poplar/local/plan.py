@@ -34,6 +34,10 @@ class Plan:
     max_bytes: int
     mean_bytes: int | None  # The size that strings are taken to have, if that changes the cost.
     long_strings: str | None
+    encoding: str
+    by: tuple[str, ...]
+    prefixes: bool
+    weight: str | None
     max_weight: int | None  # The weight that one vote stands for.
     threshold: int | None
     recall: float  # The chance with which a string that has a cost's `holders` is found.
@@ -82,6 +86,10 @@ def plan(
         max_bytes=query.max_bytes,
         mean_bytes=mean_bytes if query.padding else None,
         long_strings=query.long_strings,
+        encoding=query.encoding,
+        by=query.by or (),
+        prefixes=bool(query.prefixes),
+        weight=query.weight,
         max_weight=query.max_weight,
         threshold=query.cutoff(reports),
         recall=RECALL,

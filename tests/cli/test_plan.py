@@ -67,6 +67,8 @@ def test_clients_and_a_size_are_enough_to_learn_the_holders_in_each_scheme():
     ("flags", "schemes"),
     [
         (["--max-bytes", 4000], ["coded", "hash"]),
+        (["--encoding", "geo", "--prefixes", "--by", "ms=5,9", "--per-client", 2], [None]),
+        slow(["--max-bytes", 2, "--weight", "minutes", "--max-weight", 60], [None]),
         slow(["--max-bytes", 100_000, "--long-strings", "hash"], ["hash"]),
         slow(["--max-bytes", 2], [None]),
         slow(["--max-bytes", 1000, "--threshold", "1%"], ["payload", "hash"]),

@@ -1,5 +1,6 @@
 """A plan in words and tables, for a terminal."""
 
+import shlex
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -52,8 +53,10 @@ def _privacy(plan: "Plan") -> Iterator[str]:
     for period in plan.periods:
         windows = f", over {period.windows:,} windows" if period.windows > 1 else ""
         yield _row(f"for a {period.name}", guarantee(period.epsilon, period.delta) + windows)
-    each = f", each with epsilon {noise.query_epsilon:g}" if noise.query_epsilon else ""
-    yield _row("queries", f"{noise.queries:,}{each}")
+    if noise.query_epsilon:
+        yield _row("queries", f"{noise.queries:,}, each with epsilon {noise.query_epsilon:g}")
+    else:
+        yield _row("budget", plural(noise.queries, "unit"))
     deviation = noise.deviation * (plan.max_weight or 1)
     yield _row("noise", f"{noise.kind}, standard deviation {deviation:,.1f} per aggregator")
     error = f"within {_count(plan, noise.error)}, but for a chance of {chance(noise.failure)}"
@@ -61,9 +64,13 @@ def _privacy(plan: "Plan") -> Iterator[str]:
     if noise.prefix_error is not None:
         bound = _count(plan, noise.prefix_error)
         yield _row("a prefix", f"within {bound}, and shown only if its count is above that")
-    if noise.band:
+    if noise.band and not noise.refusal:
         low, high = (_count(plan, end) for end in noise.band)
         yield _row("uncertain band", f"{low} to {high}: found above it, and not below it")
+        if plan.max_weight:
+            yield _row(
+                "", "that is for the sum after the coins, which may differ from the true one"
+            )
     if noise.fewest_clients:
         yield _row("fewest reports", f"{noise.fewest_clients:,} for the batch to be accepted")
     if noise.accurate_clients:
@@ -126,17 +133,33 @@ def _figures(plan: "Plan", cost: "Cost") -> list[str]:
 def _advice(plan: "Plan") -> Iterator[str]:
     chosen = [(each, each.cost) for each in plan.schemes if each.recommended and each.cost]
     if chosen:
-        yield "Recommended for 'poplar task create', with your own flags for what and when to count"
+        yield "Recommended for 'poplar task create'"
     for option, cost in sorted(chosen, key=lambda pair: pair[0].needs_dictionary):
         flags = [f"--threshold {option.threshold}"]
         flags += [f"--long-strings {option.long_strings}"] if option.long_strings else []
         flags += [] if option.needs_dictionary else [f"--max-bytes {plan.max_bytes}"]
         flags += [f"--stride {cost.stride}", *_privacy_flags(cost.noise)] if cost.noise else []
+        flags += _report_flags(plan)
         if option.needs_dictionary:
             yield "  if you can list the likely strings in a --dictionary:"
         else:
             yield "  to find strings that you do not know:"
         yield f"    {' '.join(flags)}"
+
+
+def _report_flags(plan: "Plan") -> Iterator[str]:
+    """What the plan was asked for, and its figures rest on."""
+    if plan.encoding != "text":
+        yield f"--encoding {plan.encoding}"
+    if plan.prefixes:
+        yield "--prefixes"
+    yield from (f"--by {shlex.quote(field)}" for field in plan.by)
+    if plan.weight:
+        yield f"--weight {shlex.quote(plan.weight)}"
+    if plan.max_weight:
+        yield f"--max-weight {plan.max_weight}"
+    if plan.reports != plan.clients:
+        yield f"--per-client {plan.reports // plan.clients}"
 
 
 def _privacy_flags(noise: "NoisePlan") -> list[str]:
