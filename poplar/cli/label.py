@@ -27,8 +27,11 @@ def label(saved: Path, dictionary: DictionaryFile, output: Output) -> None:
     from poplar.queries.result import Result
 
     try:
-        result = Result.from_dict(json.loads(saved.read_bytes()))
+        document = json.loads(saved.read_bytes())
+        result = Result.from_dict(document)
     except DecodeError as error:
+        if isinstance(document, dict) and "batches" in document:
+            raise InputError(f"{saved} is a history: give --dictionary to poplar history") from None
         raise InputError(f"{saved}: {error}") from None
     except (ValueError, RecursionError):
         raise InputError(f"{saved} is not JSON: save a result with --json") from None

@@ -29,8 +29,6 @@ def report(query: Query) -> Iterator[str]:
 def result(query: Query) -> Iterator[str]:
     """What the collector gets."""
     yield query.sought.format(heavy=_heavy(query))
-    if query.prefixes:
-        yield "Also each heavy prefix, even if no one string under it is heavy."
     if query.fields:
         yield (
             "Under each such string, a breakdown by each field in turn: the heavy values of a "

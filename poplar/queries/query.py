@@ -96,11 +96,14 @@ class Query(ABC):
         object.__setattr__(self, "prefixes", bool(self.prefixes) or None)
         for name in _NEWER_SETTINGS:
             if getattr(self, name) is not None and name not in self.takes:
+                this = (
+                    f"the {self.long_strings} scheme"
+                    if self.long_strings
+                    else f"a {self.kind} query"
+                )
                 if name == "by":
-                    raise InputError(
-                        "this kind of query has no fields: plain strings and hashes do"
-                    )
-                raise InputError(f"this kind of query has no use for the setting {name!r}")
+                    raise InputError(f"{this} has no fields: plain strings and the hash scheme do")
+                raise InputError(f"{this} has no use for the setting {name!r}")
         if self.by is not None:
             object.__setattr__(self, "by", tuple(map(str, self.fields)) or None)
         if self.blanks is not None:

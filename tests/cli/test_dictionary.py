@@ -39,7 +39,12 @@ def test_a_dictionary_that_cannot_be_used_is_refused_before_the_run(tmp_path, fl
 
 @pytest.mark.parametrize(
     ("saved", "cause"),
-    [(b"count  value", "is not JSON"), (b"\xff", "is not JSON"), (b"[]", "malf")],
+    [
+        (b"count  value", "is not JSON"),
+        (b"\xff", "is not JSON"),
+        (b"[]", "malf"),
+        (b'{"batches": []}', "poplar history"),
+    ],
 )
 def test_label_refuses_a_file_that_is_no_result(tmp_path, saved, cause):
     (path := tmp_path / "saved").write_bytes(saved)

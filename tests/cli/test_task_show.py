@@ -110,7 +110,7 @@ def test_fields_weights_and_prefixes_are_told():
     ):
         assert fact in shown()
     create("--threshold 50 --encoding ip --prefixes", "u")
-    assert "each heavy prefix" in shown("u/task.toml") and "each heavy prefix" not in shown()
+    assert "Each prefix" in shown("u/task.toml") and "Each prefix" not in shown()
 
 
 def test_each_servers_ca_is_named_by_its_fingerprint():

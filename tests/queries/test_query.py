@@ -79,7 +79,7 @@ def test_the_public_form_says_nothing_of_the_set():
         ({"stride": 9}, "from 1 to 8"),
         ({"max_bytes": "31"}, "Expected `int`.*`max_bytes`"),
         ({"max_bytes": -1}, "whole number"),
-        ({"max_bytes": 8192}, "need the payload scheme"),
+        ({"max_bytes": 8192}, "or the payload scheme"),
         ({"max_bytes": 4 * 2**20 + 1, "long_strings": "payload"}, "4,194,304"),
         ({"long_strings": "zip"}, "payload, coded"),
         (

@@ -85,6 +85,8 @@ def sentences(result: "Result") -> list[str]:
             low, high = noise["band"]
             rare = f"with under {low:,}" if low > 1 else "that nobody holds"
             lines.append(f"Every string with {high:,} clients or more is found, and none {rare}.")
+        if result.prefixes:
+            lines.append("A prefix must also stand out of its own noise, which is greater.")
     times = [
         f"{verb} in {duration(result.seconds[stage])}"
         for stage, verb in (("shard", "sharded"), ("aggregate", "aggregated"))

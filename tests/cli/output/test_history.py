@@ -242,7 +242,7 @@ def test_with_no_result_it_says_why_and_writes_no_page(tmp_path, capsys):
 def test_a_share_is_of_the_same_total_as_in_one_result(tmp_path, weight):
     found = of({"oak": 500 * (weight or 1)}, batch=1, blank=8000, max_weight=weight)
     assert [line.share for line in outline.lines(found)] == ["25.00%"]
-    forms.show(history([found]), PLAIN, Output(html=tmp_path / "page.html"))
+    forms.show(Output(html=tmp_path / "page.html"), history([found]), PLAIN)
     assert ">25.00%<" in (tmp_path / "page.html").read_text()
 
 
