@@ -8,6 +8,8 @@ INSTALL := PYTHONWARNINGS='ignore:Editable installation' $(PIP) install --editab
 CORE := $(shell find csrc -name '*.[ch]') poplar/crypto/_build.py setup.py
 C_FILES = $(shell find csrc js/wasm bench tests -name '*.[ch]' -not -path '*/target/*')
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wvla -Wundef -Werror
+# The tests start hundreds of Pythons, and each would compile Poplar again.
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST = -m pytest -q -n 2 --dist loadfile $(PYTEST_FLAGS)
 
 .PHONY: demo test test-slow coverage simulate mutate lint format bench interop clean

@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.forks.python import PYTHON
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 VECTORS = [
     *(f"cfrg/Poplar1_{name}.json" for name in (*range(6), "bad_corr_inner")),
@@ -51,6 +53,12 @@ def pytest_generate_tests(metafunc):
         from poplar.crypto.core import backends
 
         metafunc.parametrize("backend", backends(), indirect=True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _forking():
+    with PYTHON.forking():
+        yield
 
 
 @pytest.fixture

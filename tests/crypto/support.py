@@ -1,8 +1,6 @@
 """Strategies and helpers that the tests of the C core share."""
 
-import os
-from unittest import mock
-
+import pytest
 from hypothesis import strategies as st
 
 from poplar.crypto.core import backends
@@ -18,7 +16,8 @@ depths = st.sampled_from([1, 2, 3, 4, 5, 7, 8, 9, 16, 17, 33, 65])
 def each_backend():
     """Forces each back end in turn, so that one slow run of the model can judge them all."""
     for name in backends():
-        with mock.patch.dict(os.environ, POPLAR_BACKEND=name):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("POPLAR_BACKEND", name)
             yield name
 
 

@@ -1,13 +1,16 @@
 import pytest
 
-from tests.release.versions import ROOT, Version, install_release
+from tests.forks.python import PYTHON
+from tests.release.versions import Version, install_release
 
 
 @pytest.fixture(scope="session")
 def release():
-    return install_release()
+    version = install_release()
+    with version.python.forking():
+        yield version
 
 
 @pytest.fixture(scope="session")
 def ours():
-    return Version(ROOT)
+    return Version(PYTHON)

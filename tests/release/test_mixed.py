@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from tests.forks.python import Python
 from tests.release.deployment import ROLES, until
 from tests.release.surface import lost_members
 from tests.release.tasks import SAMPLES
@@ -25,9 +26,9 @@ client.upload(reports)
 def test_each_version_runs_its_own_code(release, ours, tmp_path):
     assert release.run("--version").stdout.startswith("poplar 0.1.0 ")
     assert not (release.home / "poplar").samefile(ROOT / "poplar")
-    misled = replace(release, mishap=f"import sys; sys.path.insert(0, {str(ours.home)!r})")
+    misled = Version(Python(release.home), f"import sys; sys.path.insert(0, {str(ours.home)!r})")
     assert "the wrong Poplar" in misled.run("--version", status=1).stderr
-    Version(tmp_path).run("--version", status=1)
+    Version(Python(tmp_path)).run("--version", status=1)
 
 
 def test_released_programs_work_with_our_servers(release, ours, tmp_path):

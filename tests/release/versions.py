@@ -15,7 +15,14 @@ from pathlib import Path
 
 import pytest
 
+from tests.forks.python import Python
+
 RELEASED_COMMIT = "df3a228"
+RELEASED_MODULES = (
+    *(f"poplar.cli.{name}" for name in ("main", "service", "reader")),
+    *(f"poplar.service.{name}" for name in ("server", "bulk", "collector")),
+    "opendp.prelude",
+)
 ROOT = Path(__file__).resolve().parents[2]
 PATIENCE = 240  # seconds; only a failing test waits that long
 
@@ -30,18 +37,24 @@ COMMAND_LINE = "from poplar.cli.main import main; main(prog_name='poplar')"
 
 @dataclass(frozen=True)
 class Version:
-    """`home` holds the package. `mishap` is Python code that each process runs first."""
+    """`mishap` is Python code that each process runs first."""
 
-    home: Path
+    python: Python
     mishap: str = ""
+
+    @property
+    def home(self) -> Path:
+        """The folder that holds the package."""
+        return self.python.home
 
     def start(self, *arguments, code=COMMAND_LINE, **options) -> subprocess.Popen:
         """Start `poplar`, or other Python code, with these arguments."""
         program = "\n".join([self.mishap, PROLOGUE.format(home=str(self.home)), code])
         env = {key: value for key, value in os.environ.items() if key[-6:].lower() != "_proxy"}
-        return subprocess.Popen(
-            [sys.executable, "-P", "-c", program, *map(str, arguments)],
-            env=env | {"PYTHONPATH": str(self.home)},
+        return self.python.start(
+            program,
+            *arguments,
+            env=env,
             encoding="utf-8",
             **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options},
         )
@@ -71,7 +84,7 @@ def install_release() -> Version:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not home.exists():
             _build(home)
-    return Version(home.resolve())
+    return Version(Python(home.resolve(), RELEASED_MODULES))
 
 
 def _build(home):

@@ -30,8 +30,10 @@ from poplar.client.sender import Sender
 from poplar.store.data import store_folder
 from poplar.task import dap, files, links
 from tests.conftest import dismiss
+from tests.forks.python import PYTHON
 
-POPLAR = [sys.executable, "-c", "from poplar.cli.main import main; main()"]
+MAIN = "from poplar.cli.main import main; main()"
+POPLAR = [sys.executable, "-c", MAIN]
 ROOT = Path(__file__).resolve().parents[2]
 HOST = "127.0.0.1"
 PATIENCE = 240  # seconds; only a failing test waits that long, and a busy machine never does
@@ -95,19 +97,24 @@ class Server:
         """The task's folder within the data folder."""
         return store_folder(self.data, self.deployment.task.id)
 
-    def command(self):
+    def arguments(self):
         options = ["--data", self.data, "--listen", f"{HOST}:{self.port}"]
         options += (
             ["--tls-cert", self.pem, "--tls-key", self.pem] if self.pem else ["--behind-proxy"]
         )
-        return list(map(str, [*self.wrapper, *POPLAR, "serve", *self.paths, *options, *self.flags]))
+        return list(map(str, ["serve", *self.paths, *options, *self.flags]))
+
+    def command(self):
+        return [*map(str, self.wrapper), *POPLAR, *self.arguments()]
 
     def launch(self):
         assert self.process is None or self.process.poll() is not None
         with self.log_path.open("ab") as log:
-            self.process = subprocess.Popen(
-                self.command(), stdout=log, stderr=log, cwd=ROOT, env=self.env
-            )
+            options = {"stdout": log, "stderr": log, "cwd": ROOT, "env": self.env}
+            if self.wrapper or self.env:
+                self.process = subprocess.Popen(self.command(), **options)
+            else:
+                self.process = PYTHON.start(MAIN, *self.arguments(), **options)
 
     def ready(self):
         def answers():
@@ -251,8 +258,7 @@ class Deployment:
 
     def run(self, command, *flags):
         """A collector's command, as a user types it."""
-        words = [*POPLAR, command, self.files / "collector.toml", *flags]
-        return subprocess.run(words, capture_output=True, text=True, cwd=ROOT, timeout=PATIENCE)
+        return PYTHON.run(MAIN, command, self.files / "collector.toml", *flags, timeout=PATIENCE)
 
     def collect(self, progress=lambda batch: None, **wishes):
         batch_id, result = self.collector.collect(None, progress, **wishes)

@@ -4,7 +4,6 @@ import json
 import re
 import shlex
 import signal
-import subprocess
 import threading
 import time
 from collections import Counter
@@ -19,7 +18,8 @@ from poplar.queries.kinds import make_query
 from poplar.queries.threshold import Threshold
 from poplar.server.exchange import ANSWER, NO_ROOM
 from poplar.task import dap, files
-from tests.server.harness import POPLAR, ROOT, Deployment, until
+from tests.forks.python import PYTHON
+from tests.server.harness import MAIN, Deployment, until
 from tests.server.proxy import Proxy, reply
 from tests.server.test_collection import cheating, unreadable_to_helper
 
@@ -96,8 +96,9 @@ def lose(deployment, count):
 def follow(hint, verb):
     """Runs the command of that name which a message offers."""
     (command,) = re.findall(f"`poplar ({verb} [^`]*)`", hint)
-    words = [*POPLAR, *shlex.split(command)]
-    return subprocess.run(words, capture_output=True, text=True, cwd=ROOT, check=True)
+    done = PYTHON.run(MAIN, *shlex.split(command))
+    done.check_returncode()
+    return done
 
 
 def cut(message):
