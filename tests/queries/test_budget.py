@@ -35,10 +35,9 @@ def random_search(seed, settings):
     generator = np.random.default_rng(seed)
     query = new_query(
         threshold=Threshold.parse(30_000),
-        privacy=PRIVACY,
         max_bytes=int(generator.integers(1, 7)),
         stride=seed // 2 % 8 + 1,
-        **settings,
+        **{"privacy": PRIVACY} | settings,
     )
     lengths = generator.integers(query.max_bytes + 1, size=6)
     strings = ["".join(generator.choice(list("ab01"), n // 2 * 2)) for n in lengths]
@@ -89,6 +88,15 @@ def most_spent(query, steps):
 def test_no_path_spends_more_than_the_budget_and_some_spend_nearly_all(settings):
     spent = [most_spent(*random_search(seed, settings)) for seed in range(16)]
     assert allowed(max(spent)) and not allowed(1.05 * max(spent))
+
+
+@pytest.mark.parametrize(("reports", "windows"), [(3, 1), (2, 5)])
+def test_a_persons_reports_on_one_path_cost_one_budget_for_each_window(reports, windows):
+    """They move each of its counts together, so the cost grows with the square of their number."""
+    settings = SEARCHES[4] | {"privacy": replace(PRIVACY, per_client=reports, windows=windows)}
+    one = max(most_spent(*random_search(seed, settings)) for seed in range(6, 10))
+    each_window = one * (reports * windows) ** 2 / windows
+    assert allowed(each_window) and not allowed(1.05 * each_window)
 
 
 @pytest.fixture
