@@ -95,6 +95,12 @@ def test_a_place_comes_from_one_column_or_from_two(columns):
     assert result.stdout.splitlines()[1].startswith('"52.') and not result.stderr
 
 
+def test_places_that_are_all_light_get_a_hint_that_works():
+    Path("p.txt").write_text("52.5,13.4\n52.6,13.4\n")
+    assert "With --prefixes" in run("--encoding geo --threshold 2", "p.txt").stdout
+    assert "1 prefix reached" in run("--encoding geo --threshold 2 --prefixes", "p.txt").stdout
+
+
 def test_two_servers_give_what_one_machine_gives(tmp_path):
     query = new(3, by=["country:3", "ms=100,250"], weight="n", max_weight=1)
     with Deployment(tmp_path / "d", query, min_batch=5) as deployment:

@@ -59,6 +59,8 @@ def _rows(result: "Result") -> str:
 
 
 def sentences(result: "Result") -> list[str]:
+    from poplar.queries.encodings import NESTED
+
     reports = plural(result.reports, "report")
     if result.threshold is None:
         found = f"{plural(len(result.hits), 'candidate')} counted in {reports}"
@@ -67,6 +69,9 @@ def sentences(result: "Result") -> list[str]:
     lines = [f"{found}; {result.rejected:,} rejected.", *account(result), *blanks(result)]
     if any(hit.prefix for hit in result.hits):
         lines.append("A prefix includes all that lies under it, so rows can overlap.")
+    nested = result.encoding in NESTED and result.threshold and not result.long_strings
+    if nested and not (result.hits or result.prefixes):
+        lines.append("With --prefixes, values that lie near each other would count together.")
     if result.max_weight:
         lines.append(
             f"Each sum of {result.weight or 'weights'} is estimated from a sample, in steps of "
