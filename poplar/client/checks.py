@@ -225,7 +225,10 @@ def _link(fetcher: Fetcher) -> Finding:
     elif _RETIRED in status.helper_error:
         remedy = _revival("helper")
     elif "data folder" in status.helper_error:
-        remedy = "start the helper on the data folder that it had; if that is lost, make a new task"
+        server = "leader" if "a leader has run" in status.helper_error else "helper"
+        remedy = (
+            f"start the {server} on the data folder that it had; if that is lost, make a new task"
+        )
     else:
         remedy = (
             "run `poplar check leader.toml` on the leader's host, mend what it finds, and send "

@@ -20,7 +20,7 @@ from poplar.queries import sizes
 from poplar.queries.query import Query
 from poplar.server import exchange
 from poplar.server.exchange import log
-from poplar.server.forwarder import Forwarder
+from poplar.server.forwarder import OTHER_FOLDER, Forwarder
 from poplar.server.link import Link
 from poplar.server.schedule import Schedule
 from poplar.server.service import Service
@@ -108,15 +108,18 @@ class Closer:
             try:
                 await self._propose(batch, batch)
             except Problem as problem:
-                if problem.type != exchange.BATCH_OVERLAP or not await self._take_over(batch):
+                if batch.windows or problem.type != exchange.BATCH_OVERLAP:
                     raise
+                if not await self._take_over(batch):
+                    await self._service.call(self._drop_oldest, batch)
         except Problem as problem:
             if batch.windows and problem.type != exchange.INVALID_BATCH_SIZE:
                 # They would only be proposed again, so the batch waits for `abort`.
                 raise PoplarError(f"the helper refuses these windows: {problem}") from None
-            refused = replace(
-                self._store.batches[batch.id], state=State.REFUSED, error=str(problem)
-            )
+            cause = str(problem)
+            if problem.type == exchange.BATCH_MISMATCH and "closed already" in cause:
+                cause = f"the helper says that {cause}; {OTHER_FOLDER}, and then collect again"
+            refused = replace(self._store.batches[batch.id], state=State.REFUSED, error=cause)
             await self._service.call(self._service.end, refused)
 
     async def _fix_proposal(self, batch: BatchRecord) -> BatchRecord:
@@ -176,7 +179,7 @@ class Closer:
     async def _take_over(self, batch: BatchRecord) -> bool:
         """Look for the proposal, since given up, that the helper has closed."""
         for earlier in self._store.batches.values():
-            sent = earlier.protocol and not batch.windows and earlier.stop <= self._store.forwarded
+            sent = earlier.protocol and earlier.stop <= self._store.forwarded
             if sent and earlier.state == State.REFUSED and earlier.start == batch.start:
                 try:
                     await self._propose(batch, earlier)
@@ -184,6 +187,18 @@ class Closer:
                     continue
                 return True
         return False
+
+    def _drop_oldest(self, batch: BatchRecord) -> None:
+        """The helper closed a batch that we never proposed, and so dropped our oldest reports.
+
+        It does not say how many. So each call doubles the drops, until a proposal is taken.
+        """
+        if not batch.drops_accepted:
+            raise HeldError(f"the helper has dropped or used the oldest reports; {OTHER_FOLDER}")
+        usable = self._store.usable(self._store.taken(batch))
+        # First, as a proposal that is fixed must never change.
+        self._store.update(batch.id, protocol=None)
+        self._store.mark_dropped(usable[: max(usable[0] - batch.start, 1)])
 
     async def _propose(self, batch: BatchRecord, source: BatchRecord) -> None:
         """Send `source`'s proposal, and start `batch` from the reply. A refusal raises Problem."""

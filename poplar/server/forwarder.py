@@ -28,6 +28,8 @@ _PROBE = 2.0  # seconds for the helper to show that it is there
 # Release 0.1's helper refuses a whole request in these words, for one report from its future.
 _TOO_EARLY = "ahead of the helper's clock"
 
+OTHER_FOLDER = "a leader has run on another data folder: make sure that this is the right one"
+
 
 class _HelperFullError(ResourceError):
     pass
@@ -64,15 +66,28 @@ class Forwarder:
         return isinstance(self.retries.error, _HelperFullError)
 
     async def probe(self) -> PoplarError | None:
-        """Forward nothing, which tries the link, the token and the helper's data folder."""
+        """Forward nothing, which tries the link, the token and both data folders."""
         try:
             async with asyncio.timeout(_PROBE):
                 await self._link.send("PUT", f"v1/shares/{self._store.forwarded}", b"", 0)
+                if self._store.last_closed is None and await self._helper_is_ahead():
+                    return PoplarError(
+                        f"the helper has more reports than were sent; {OTHER_FOLDER}"
+                    )
         except TimeoutError:
             return UnavailableError(f"{self._link.name} did not answer within {_PROBE:.0f} s")
         except PoplarError as error:
             return self._link.explain(error, 0)
         return None
+
+    async def _helper_is_ahead(self) -> bool:
+        """It refuses a position past its own, so one that we have never reached should fail."""
+        beyond = self._store.count + 1
+        try:
+            await self._link.send("PUT", f"v1/shares/{beyond}", b"", 0)
+        except Problem:
+            return False
+        return self._store.count < beyond
 
     async def run(self) -> None:
         store = self._store

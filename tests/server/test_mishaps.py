@@ -162,6 +162,35 @@ def test_a_proxy_that_limits_bodies_gets_smaller_ones(tmp_path):
         assert deployment.collect().counts == HEAVY
 
 
+def test_a_leader_that_has_collected_on_the_wrong_folder_goes_on_from_the_right_one(tmp_path):
+    with Deployment(tmp_path, QUERY, min_batch=10) as deployment:
+        leader = deployment.leader
+
+        def move_to(folder):
+            leader.kill()
+            leader.data = folder
+            leader.start()
+
+        deployment.start().submit("xxx")
+        deployment.settle()
+        assert deployment.status()["helper_error"] is None
+        right = leader.data
+        move_to(tmp_path / "wrong")
+        assert "another data folder" in deployment.status()["helper_error"]
+        deployment.submit("y" * 10)
+        assert deployment.collect().counts == {"y": 10}
+
+        move_to(right)
+        deployment.submit(["x", *VALUES])
+        with pytest.raises(ProtocolError, match=r"closed already.*another data folder"):
+            deployment.collect()
+        with pytest.raises(HeldUpError, match="another data folder"):
+            deployment.collect()
+        assert deployment.status()["cure"] == "collect --accept-dropped"
+        result = deployment.collect(accept_dropped=True)
+        assert (result.counts, result.reports, result.dropped) == (HEAVY, 20, 4)
+
+
 @pytest.mark.parametrize("kind", ["shares", "batches", "steps"])
 def test_a_body_that_is_damaged_on_its_way_is_sent_again(live, kind):
     def damage_request(message):
