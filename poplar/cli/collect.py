@@ -83,10 +83,9 @@ def collect(
     if batch_id is None and windows:
         _tell_what_follows(found, before)
     elif batch_id is None and any(batch.id == found for batch in before.batches):
-        since = plural(before.pending - before.pending_dropped, "report")
-        note(
-            f"batch {found} is an earlier one, begun before this command, without the {since} since"
-        )
+        since = before.pending - before.pending_dropped
+        lacking = f", without the {plural(since, 'report')} since" if since else ""
+        note(f"batch {found} is an earlier one, begun before this command{lacking}")
     output.show(labelled(result))
     sys.stdout.flush()
     try:

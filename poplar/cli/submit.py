@@ -25,9 +25,13 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
-def _token_hint(token_file: Path | None) -> str:
+def _token_hint(refusal: str, token_file: Path | None) -> str:
+    if "this needs" not in refusal:  # Every leader's refusal of a token has these words.
+        return "it comes from a proxy on the way, which must let uploads through"
     if token_file is None:
         return "give the task's token with --token-file"
+    if "none was given" in refusal:
+        return "it was sent, so a proxy on the way must have removed the Authorization header"
     return f"the token in {token_file} is wrong: give --token-file this task's file upload-token"
 
 
@@ -121,7 +125,7 @@ def submit(
                 upload(sender, votes, run, workers, lambda: update("Sending", run.stored / count))
         except BaseException as error:
             if isinstance(error, Problem) and error.status in (401, 403) and not run.stored:
-                raise PoplarError(f"{error}; {_token_hint(token_file)}") from None
+                raise PoplarError(f"{error}; {_token_hint(str(error), token_file)}") from None
             note(
                 f"at least {run.stored:,} of {plural(count, 'report')} arrived; to send the rest "
                 f"with none counted twice, run the same command with --resume {run.encode()}"

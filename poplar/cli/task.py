@@ -169,6 +169,8 @@ def create(
         click.echo(f"  {name:16}{reader}")
     for fact in task_review.facts(made, smallest):
         click.echo(fact)
+    if not settings.compatible:
+        click.echo("Release 0.1 cannot read this task. If anyone still runs it, see --compatible.")
     for warning in task_review.warnings(made, smallest):
         note(f"warning: {warning}")
 

@@ -212,6 +212,8 @@ class Endpoint:
             retry_after = headers.get("Retry-After", "")
             seconds = int(retry_after) if re.fullmatch("[0-9]{1,9}", retry_after) else 0
             raise UnavailableError(f"{self.name} is unavailable: {problem}", seconds)
+        if status == 404 and problem.detail == "HTTP 404":
+            problem.detail += "; another service answers at that URL, or a proxy hides the path"
         # A released server calls a wrong token a missing one.
         what = " the token" if status == 401 and "Authorization" in self._headers else ""
         raise Problem(status, f"{self.name} refused{what}: {problem}", problem.type)

@@ -34,6 +34,10 @@ def _may_be_cut_short(error: json.JSONDecodeError) -> bool:
     return len(error.doc) - error.pos < _LONGEST_TOKEN or error.msg.startswith("Unterminated")
 
 
+def _reason(error: json.JSONDecodeError) -> str:
+    return error.msg.removesuffix(" at").removesuffix(" starting")
+
+
 def is_object(line: str) -> bool:
     try:
         return not _too_intricate(line) and isinstance(_DECODER.decode(line), dict)
@@ -85,7 +89,7 @@ def _parse_line(line: str, layout: Layout) -> Any:
     except json.JSONDecodeError as error:
         if line.strip() in ("[", "{"):
             raise _other_format(layout) from None
-        cause = f"not valid JSON at column {error.colno} ({error.msg.removesuffix(' at')})"
+        cause = f"not valid JSON at column {error.colno} ({_reason(error)})"
         raise InputError(f"{cause}: mend it{or_whole_lines(layout)}") from None
     except RecursionError:
         raise InputError(_TOO_DEEP) from None
@@ -157,8 +161,9 @@ class _Scanner:
                     continue
                 undecodable = UNDECODABLE in self._text[self._at : error.pos + 1]
                 self._advance(error.pos)
-                cause = self._file.undecodable if undecodable else f"not valid JSON: {error.msg}"
-                raise self._file.error(self.line, cause.removesuffix(" at")) from None
+                cause = f"not valid JSON: {_reason(error)} in item {self._items}"
+                cause = self._file.undecodable if undecodable else cause
+                raise self._file.error(self.line, cause) from None
             except RecursionError:
                 raise self._file.error(self.line, _TOO_DEEP) from None
             # A number that ends near the end of the text may go on.

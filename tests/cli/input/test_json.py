@@ -66,7 +66,7 @@ def test_an_array_longer_than_any_line_is_streamed(tmp_path):
     ("text", "message"),
     [
         ('[\n"a",\n"b"', "line 3: .*never closed"),
-        ('[\n"a",\n"b', "line 3: not valid JSON: Unterminated"),
+        ('[\n"a",\n"b', "line 3: not valid JSON: Unterminated string in item 2"),
         ('[\n"a"\n"b"]', "line 3: .*lacks a comma"),
         ('[\n"a",\n]', "line 3: not valid JSON"),
         ('["a", 1]\n["b", 2]\n', "line 2: more follows"),
