@@ -62,7 +62,9 @@ def measure(query: HeavyHitters, tallies: list[Counter[str]]) -> dict:
         "rms_error": float(np.sqrt(np.mean(np.square(misses)))),
         "never_held": strangers,
         "candidates": candidates // len(tallies),
-        "upload": dap.record_size(query.scheme.public_share_size, query.scheme.input_share_size, 2),
+        "upload": dap.encoded_size(
+            query.scheme.public_share_size, query.scheme.input_share_size, 2
+        ),
         "recall": recall,
     }
 

@@ -9,6 +9,9 @@ import click
 from poplar.cli.options import Decorator, group, whole
 from poplar.cli.settings import QuerySettings
 
+# Those of `kinds.KINDS`, which is too slow to import for --help.
+SCHEMES = ("hash", "coded", "payload")
+
 
 class _Encoding(click.Choice[str]):
     def get_invalid_choice_message(self, value: Any, ctx: click.Context | None) -> str:
@@ -84,7 +87,7 @@ _STRINGS: dict[str, tuple[str, dict[str, Any]]] = {
 _LONG_STRINGS = (
     "--long-strings",
     {
-        "type": click.Choice(["payload", "coded", "hash"]),
+        "type": click.Choice(SCHEMES),
         "help": "A scheme for long strings. With --epsilon, hash or coded.",
     },
 )

@@ -24,8 +24,9 @@ from poplar.protocol.roles import Helper, Leader
 from poplar.protocol.terms import Terms
 from poplar.queries.cost import Forecast
 from poplar.queries.encodings import Rows
-from poplar.queries.query import Query, check_range
+from poplar.queries.query import Query
 from poplar.queries.result import Result
+from poplar.queries.settings import check_range
 from poplar.queries.steps import Outcome
 from poplar.queries.votes import Vote
 

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from poplar.queries.prefixes import Counts
+from poplar.queries.prefix_sets import Counts
 
 STRINGS = 10_000
 EXPONENT = 1.03

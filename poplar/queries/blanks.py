@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from poplar.queries import prefixes
+from poplar.queries import prefix_sets
 from poplar.queries.encodings import Rows
 from poplar.queries.steps import Count
 from poplar.queries.votes import Blank
@@ -26,21 +26,23 @@ UNITS = 2
 
 def row(blank: Blank, size: int) -> Rows:
     """The first `size` bytes of a blank's index."""
-    return prefixes.pad(np.array([[blank.value]], np.uint8), size)
+    return prefix_sets.pad(np.array([[blank.value]], np.uint8), size)
 
 
 def counting_blanks(
     search: Callable[[int], Generator[Any, list[Any], T]],
 ) -> Generator[Any, list[Any], T]:
     """Count the blanks, and then run `search(blanks)`, whose first count must lie deeper."""
-    (blanks,) = yield replace(prefixes.count(row(Blank.NOTHING, 1), BRANCH_BITS), blank=(0,))
+    (blanks,) = yield replace(prefix_sets.count(row(Blank.NOTHING, 1), BRANCH_BITS), blank=(0,))
     steps = search(blanks)
     step: Count = next(steps)
     candidates = step.param.array
     strings = int(np.searchsorted(candidates[:, 0], Blank.NOTHING.value))
     asked = np.vstack([candidates[:strings], row(Blank.TOO_LONG, candidates.shape[1])])
     spends = np.append(step.spends[:strings], 1)
-    answer = yield replace(prefixes.count(asked, step.param.level + 1, spends), too_long=(strings,))
+    answer = yield replace(
+        prefix_sets.count(asked, step.param.level + 1, spends), too_long=(strings,)
+    )
     answer = [*answer[:strings], *[0] * (len(candidates) - strings)]
     try:
         while True:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from poplar.queries import prefixes
+from poplar.queries import prefix_sets
 from poplar.queries.encodings import Rows, Terminated
 from poplar.queries.fields import TEXT, Field, Number
 from poplar.queries.search import Found, Pruning, t_heavy_hitters
@@ -31,7 +31,7 @@ class Stage:
     @property
     def lengths(self) -> list[int]:
         stride = 8 if isinstance(self.field, Number) else self.stride
-        return prefixes.schedule(self.start, self.end, stride)
+        return prefix_sets.schedule(self.start, self.end, stride)
 
     @property
     def fanout(self) -> int:
@@ -46,10 +46,10 @@ class Stage:
         """The rows under these parents: every bucket, or the heavy texts."""
         if not isinstance(self.field, Number):
             return (yield from t_heavy_hitters(self.end, pruning, parents))
-        buckets = prefixes.extend(parents, self.start, self.end, self.fanout)
-        spends = prefixes.as_counts([pruning.final_spend(0)] * len(buckets))
-        counts = yield prefixes.count(buckets, self.end, spends)
-        return Found(buckets, prefixes.as_counts(counts), spends)
+        buckets = prefix_sets.extend(parents, self.start, self.end, self.fanout)
+        spends = prefix_sets.as_counts([pruning.final_spend(0)] * len(buckets))
+        counts = yield prefix_sets.count(buckets, self.end, spends)
+        return Found(buckets, prefix_sets.as_counts(counts), spends)
 
     def part(self, leaf: bytes, count: int) -> Hit:
         own = leaf[self.start // 8 :]

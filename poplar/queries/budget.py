@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from poplar.errors import AbortError
 from poplar.privacy.noise import Spends
-from poplar.queries import prefixes
+from poplar.queries import prefix_sets
 from poplar.queries.encodings import Rows
 from poplar.queries.steps import Count, Search
 
@@ -28,7 +28,7 @@ class _Charge:
 
     @classmethod
     def of(cls, step: Count, length: int) -> "_Charge":
-        above = prefixes.keys(prefixes.cut(step.param.array, length))
+        above = prefix_sets.keys(prefix_sets.cut(step.param.array, length))
         ancestors, places = np.unique(above, return_inverse=True)
         spends = np.zeros(len(ancestors), np.int64)
         np.maximum.at(spends, places, step.spends)
@@ -36,7 +36,7 @@ class _Charge:
 
     def on(self, candidates: Rows) -> Spends:
         """What this step spent on the paths through each of a later level's candidates."""
-        above = prefixes.keys(prefixes.cut(candidates, self.length))
+        above = prefix_sets.keys(prefix_sets.cut(candidates, self.length))
         places = np.searchsorted(self.ancestors, above).clip(max=len(self.ancestors) - 1)
         return np.where(self.ancestors[places] == above, self.spends[places], 0)
 

@@ -16,10 +16,10 @@ from reedsolo import ReedSolomonError, RSCodec  # type: ignore[import-untyped]
 
 from poplar.crypto.scheme import Kind, Scheme, random_rows
 from poplar.errors import InputError
-from poplar.queries import hashes, prefixes
+from poplar.queries import hashes, prefix_sets
 from poplar.queries.encodings import Rows
 from poplar.queries.long_strings import LongStrings
-from poplar.queries.prefixes import Counts
+from poplar.queries.prefix_sets import Counts
 from poplar.queries.query import IndexPart
 from poplar.queries.search import Found
 from poplar.queries.simulation import PlainCounts
@@ -108,12 +108,12 @@ class Coded(LongStrings):
     def _follow(self, heavy: Rows, cut: int) -> Generator[Count, list[Any], Rows]:
         """The heaviest path under each position of each hash, unless it falls below the cut."""
         length = self.paths_start
-        nodes = prefixes.extend(heavy, self.searched_bits, length, POSITIONS)
-        for new_length in prefixes.schedule(length, self.scheme.bits, self.stride):
+        nodes = prefix_sets.extend(heavy, self.searched_bits, length, POSITIONS)
+        for new_length in prefix_sets.schedule(length, self.scheme.bits, self.stride):
             if not len(nodes):
                 break
-            candidates = prefixes.extend(nodes, length, new_length)
-            counts = prefixes.as_counts((yield prefixes.count(candidates, new_length)))
+            candidates = prefix_sets.extend(nodes, length, new_length)
+            counts = prefix_sets.as_counts((yield prefix_sets.count(candidates, new_length)))
             fanout = len(candidates) // len(nodes)
             best = counts.reshape(-1, fanout).argmax(axis=1) + fanout * np.arange(len(nodes))
             nodes, length = candidates[best[counts[best] >= cut]], new_length

@@ -7,7 +7,7 @@ from dataclasses import replace
 from poplar.errors import InputError
 from poplar.queries.encodings import ENCODINGS, BadValue
 from poplar.queries.hashed import Hashed
-from poplar.queries.query import check_choice
+from poplar.queries.settings import check_choice
 from poplar.queries.steps import Hit
 from poplar.queries.threshold import Threshold
 

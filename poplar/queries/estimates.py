@@ -14,10 +14,10 @@ import numpy as np
 
 from poplar.crypto.aggparam import AggParam
 from poplar.crypto.scheme import Kind, Scheme
-from poplar.queries import prefixes
+from poplar.queries import prefix_sets
 from poplar.queries.cost import Forecast, Trial
 from poplar.queries.encodings import Terminated
-from poplar.queries.prefixes import Counts
+from poplar.queries.prefix_sets import Counts
 from poplar.queries.search import t_heavy_hitters
 from poplar.queries.simulation import PlainCounts, simulate
 
@@ -114,17 +114,17 @@ def _skipping(
 def _valid_share(encoding: Terminated) -> float:
     """The share of symbols that may follow an ordinary one. A string's first is often special."""
     size = encoding.SYMBOL_BITS
-    firsts = prefixes.extend(prefixes.root(), 0, size)
+    firsts = prefix_sets.extend(prefix_sets.root(), 0, size)
     firsts = firsts[encoding.possible(firsts, 0, size, _LONG_ROW)]
-    seconds = prefixes.extend(firsts[[len(firsts) // 2]], size, 2 * size)
+    seconds = prefix_sets.extend(firsts[[len(firsts) // 2]], size, 2 * size)
     return float(encoding.possible(seconds, size, 2 * size, _LONG_ROW).mean())
 
 
 def trial(stride: int, wide: bool) -> Trial:
     parents = max(2, 128 >> stride) if wide else 1
-    kept, length, params = prefixes.extend(prefixes.root(), 0, 8)[:parents], 8, []
+    kept, length, params = prefix_sets.extend(prefix_sets.root(), 0, 8)[:parents], 8, []
     for _ in range(_TRIAL_LEVELS):
-        candidates = prefixes.extend(kept, length, length + stride)
+        candidates = prefix_sets.extend(kept, length, length + stride)
         kept, length = candidates[:: 1 << stride], length + stride
         params.append(AggParam(length - 1, candidates))
     reports = _TRIAL_REPORTS if wide else max(_TRIAL_REPORTS, 8192 >> stride)

@@ -11,7 +11,7 @@ from poplar.errors import InputError
 from poplar.queries import hashes
 from poplar.queries.heavy_hitters import SHORT_HASH_BITS
 from poplar.queries.long_strings import LongStrings
-from poplar.queries.prefixes import Counts
+from poplar.queries.prefix_sets import Counts
 from poplar.queries.query import MAX_BYTES
 from poplar.queries.steps import Hit
 

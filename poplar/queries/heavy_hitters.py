@@ -11,15 +11,16 @@ import numpy as np
 from poplar.crypto.scheme import Kind, Scheme
 from poplar.errors import InputError
 from poplar.privacy.calibration import Mechanism
-from poplar.queries import blanks, breakdowns, clusters, estimates, hashes, prefixes
+from poplar.queries import blanks, breakdowns, estimates, hashes, heavy_prefixes, prefix_sets
 from poplar.queries.breakdowns import Stage
 from poplar.queries.budget import within_budget
 from poplar.queries.cost import SHARD_COST, SKETCH_COST, WALK_COST, Forecast, Trial
 from poplar.queries.encodings import ENCODINGS, NESTED, TERMINATED, Encoding, Raw, Rows, Terminated
 from poplar.queries.gentle import Gentle
-from poplar.queries.prefixes import Counts
-from poplar.queries.query import USUAL_BATCH, IndexPart, Query, check_choice, check_range
+from poplar.queries.prefix_sets import Counts
+from poplar.queries.query import USUAL_BATCH, IndexPart, Query
 from poplar.queries.search import Found, Pruning, t_heavy_hitters
+from poplar.queries.settings import check_choice, check_range
 from poplar.queries.simulation import PlainCounts, simulate
 from poplar.queries.steps import Hit, Search
 from poplar.queries.threshold import Threshold
@@ -80,7 +81,7 @@ class HeavyHitters(Query):
             check_choice("padding", self.padding, ("skip",))
             check_choice("to skip the padding, the encoding", self.encoding, tuple(TERMINATED))
         if self.prefixes:
-            clusters.check(self.encoding, self.stride)
+            heavy_prefixes.check(self.encoding, self.stride)
         if self.pruning is not None:
             check_choice("pruning", self.pruning, ("gentle",))
             if self.privacy is None or self.privacy.noise != "gaussian":
@@ -116,7 +117,7 @@ class HeavyHitters(Query):
 
     @property
     def strides(self) -> Sequence[int]:
-        return clusters.strides(self.encoding) if self.prefixes else super().strides
+        return heavy_prefixes.strides(self.encoding) if self.prefixes else super().strides
 
     def suits(self, reports: int) -> bool:
         """Whether the noise and the cap on work both allow this stride, for so many reports."""
@@ -182,7 +183,7 @@ class HeavyHitters(Query):
     @cached_property
     def descent(self) -> list[int]:
         """The prefix lengths at which the strings are counted."""
-        return prefixes.schedule(0, self.searched_bits, self.stride, self._uncounted)
+        return prefix_sets.schedule(0, self.searched_bits, self.stride, self._uncounted)
 
     def later_lengths(self) -> list[int]:
         """Those that are counted under the heavy strings."""
@@ -305,7 +306,9 @@ class HeavyHitters(Query):
             steps = self._steps(voters, verify_key)
             if self.prefixes:
                 figures = self.searched_bits, self.cutoff(voters), self.mechanism(voters)
-                steps = clusters.Clusters(NESTED[self.encoding], *figures).added_to(steps)
+                steps = heavy_prefixes.HeavyPrefixes(NESTED[self.encoding], *figures).added_to(
+                    steps
+                )
             if self.gentle is None:
                 return steps
             return within_budget(steps, self.gentle.mechanism.levels - self._blank_units)
@@ -368,7 +371,9 @@ class HeavyHitters(Query):
 
     def plain_counts(self, tally: Tally, seed: int) -> PlainCounts:
         """The votes of clients that hold these strings. `seed` stands for their random choices."""
-        return PlainCounts(self.measure(list(tally))[0], prefixes.as_counts(list(tally.values())))
+        return PlainCounts(
+            self.measure(list(tally))[0], prefix_sets.as_counts(list(tally.values()))
+        )
 
     def simulate(self, tally: Tally, seed: int = 0) -> tuple[list[Hit] | None, Forecast]:
         """The search's rows and levels, on plain counts. One that opens payloads gives no rows."""
@@ -382,7 +387,7 @@ class HeavyHitters(Query):
     # Cost.
 
     def forecast(self, tally: Tally, give_up_at: int | None = None) -> Forecast:
-        reports, holders = tally.total(), prefixes.as_counts(list(tally.values()))
+        reports, holders = tally.total(), prefix_sets.as_counts(list(tally.values()))
 
         def searched(distinct: list[str], order: list[int]) -> tuple[Rows, None]:
             return self.searched_rows(distinct)[order], None
@@ -430,7 +435,7 @@ class HeavyHitters(Query):
 
     def heavy_counts(self, tally: Tally) -> Counts:
         """The counts of the strings that reach the threshold."""
-        counts = prefixes.as_counts(list(tally.values()))
+        counts = prefix_sets.as_counts(list(tally.values()))
         return counts[counts >= self.cutoff(tally.total())]
 
     @property

@@ -10,10 +10,10 @@ from poplar.crypto.aggparam import AggParam
 from poplar.crypto.scheme import Kind, Scheme
 from poplar.errors import InputError
 from poplar.privacy.calibration import Mechanism
-from poplar.queries import blanks, hashes, prefixes
+from poplar.queries import blanks, hashes, prefix_sets
 from poplar.queries.cost import Forecast, Trial
 from poplar.queries.encodings import BadValue, Rows, as_rows
-from poplar.queries.prefixes import Counts
+from poplar.queries.prefix_sets import Counts
 from poplar.queries.query import IndexPart, Query
 from poplar.queries.steps import Hit, Search
 from poplar.queries.votes import Blank, Tally
@@ -124,7 +124,7 @@ class Histogram(Query):
         if self.blanks:
             indices = np.vstack([indices, *(blanks.row(b, indices.shape[1]) for b in Blank)])
         order = np.lexsort(indices.T[::-1])
-        step = prefixes.count(indices[order], self.scheme.bits)
+        step = prefix_sets.count(indices[order], self.scheme.bits)
         places = tuple(np.flatnonzero(order >= len(candidates)).tolist())
         counts = yield replace(step, blank=places, too_long=places[1:])
         rows = zip(order, counts, strict=True)

@@ -13,15 +13,17 @@ from poplar.queries.hashed import Hashed
 from poplar.queries.heavy_hitters import HeavyHitters
 from poplar.queries.histogram import Histogram
 from poplar.queries.payload import Payload
-from poplar.queries.query import Query, check_choice
+from poplar.queries.query import Query
+from poplar.queries.settings import check_choice
 from poplar.queries.threshold import Threshold
 
+# In the order in which `plan` compares them.
 KINDS: tuple[type[Query], ...] = (
     HeavyHitters,
-    Histogram,
-    Payload,
-    Coded,
     Hashed,
+    Coded,
+    Payload,
+    Histogram,
 )
 
 _BY_NAME = {(kind.kind, kind.long_strings): kind for kind in KINDS}
@@ -84,7 +86,9 @@ def rivals(query: Query) -> list[type[Query]]:
     """The kinds that a new task could choose among, to search for this query's strings."""
     if query.threshold is None or query.raw_bits:
         return []
-    kinds = [HeavyHitters, Hashed, Coded, *([] if query.privacy else [Payload])]
+    kinds = [kind for kind in KINDS if kind.kind == query.kind]
+    if query.privacy:
+        kinds = [kind for kind in kinds if kind is not Payload]
     wanted = {name for name in ("by", "prefixes") if getattr(query, name)}
     return [kind for kind in kinds if wanted.issubset(kind.takes)]
 

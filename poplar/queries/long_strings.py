@@ -7,11 +7,11 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from poplar.queries import hashes, prefixes
+from poplar.queries import hashes, prefix_sets
 from poplar.queries.cost import Forecast
 from poplar.queries.encodings import Rows, as_rows
 from poplar.queries.heavy_hitters import HeavyHitters
-from poplar.queries.prefixes import Counts
+from poplar.queries.prefix_sets import Counts
 from poplar.queries.query import IndexPart
 
 
@@ -61,7 +61,9 @@ class LongStrings(HeavyHitters):
     def _path_lengths(self) -> list[int]:
         end = self.scheme.bits - 8 * len(self.missing_fields)
         return (
-            prefixes.schedule(self.paths_start, end, self.stride) if end > self.paths_start else []
+            prefix_sets.schedule(self.paths_start, end, self.stride)
+            if end > self.paths_start
+            else []
         )
 
     def later_lengths(self) -> list[int]:

@@ -15,11 +15,11 @@ import numpy as np
 
 from poplar.crypto.scheme import Kind, Scheme, random_rows
 from poplar.errors import InputError
-from poplar.queries import hashes, prefixes
+from poplar.queries import hashes, prefix_sets
 from poplar.queries.cost import PAYLOAD_BYTE_COST, SHARD_COST, SKETCH_COST, Forecast
 from poplar.queries.encodings import Rows
 from poplar.queries.long_strings import LongStrings
-from poplar.queries.prefixes import Counts
+from poplar.queries.prefix_sets import Counts
 from poplar.queries.query import MAX_BYTES, IndexPart
 from poplar.queries.search import Found
 from poplar.queries.steps import Count, Open, Search
@@ -107,11 +107,11 @@ class Payload(LongStrings):
 def _follow(heavy: Rows, stride: int, verify_key: bytes) -> Generator[Count, list[Any], Rows]:
     """The leaves of up to `FOLLOWED` voters of each hash, drawn uniformly without replacement."""
     nodes, quotas, length = heavy, np.full(len(heavy), FOLLOWED), hashes.BITS
-    for new_length in prefixes.schedule(hashes.BITS, BITS, stride):
+    for new_length in prefix_sets.schedule(hashes.BITS, BITS, stride):
         if not len(nodes):
             break
-        candidates = prefixes.extend(nodes, length, new_length)
-        counts = prefixes.as_counts((yield prefixes.count(candidates, new_length)))
+        candidates = prefix_sets.extend(nodes, length, new_length)
+        counts = prefix_sets.as_counts((yield prefix_sets.count(candidates, new_length)))
         # Clients never see the verify key, so they cannot choose tags that will be drawn.
         seed = b"poplar branches 1\0" + verify_key + new_length.to_bytes(2, "big")
         quotas = _share_out(quotas, counts.reshape(len(nodes), -1), seed).ravel()

@@ -21,7 +21,8 @@ from poplar.queries import fields, weights
 from poplar.queries.cost import Forecast, Trial
 from poplar.queries.encodings import ENCODINGS, Encoding, Rows
 from poplar.queries.fields import Field
-from poplar.queries.prefixes import Counts
+from poplar.queries.prefix_sets import Counts
+from poplar.queries.settings import check_choice, check_range
 from poplar.queries.steps import Search
 from poplar.queries.threshold import Threshold
 from poplar.queries.votes import Blank, Tally, TooLongError, Vote, WithFields, lay_out
@@ -347,13 +348,3 @@ class Query(ABC):
             "candidates": list(self.candidates) if self.candidates and not public else None,
         }
         return {name: value for name, value in table.items() if value is not None}
-
-
-def check_range(name: str, value: object, least: int, most: int) -> None:
-    if type(value) is not int or not least <= value <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
-
-
-def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

@@ -17,9 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poplar.privacy.noise import Spends
-from poplar.queries import prefixes
+from poplar.queries import prefix_sets
 from poplar.queries.encodings import Flags, Rows, Terminated
-from poplar.queries.prefixes import Counts
+from poplar.queries.prefix_sets import Counts
 from poplar.queries.steps import Count
 
 
@@ -57,8 +57,8 @@ class Pruning:
 
     def candidates(self, heavy: Rows, length: int, new_length: int, bits: int) -> Rows:
         if not len(heavy):
-            return prefixes.pad(heavy, (new_length + 7) // 8)
-        children = prefixes.extend(heavy, length, new_length)
+            return prefix_sets.pad(heavy, (new_length + 7) // 8)
+        children = prefix_sets.extend(heavy, length, new_length)
         if (self.units or self.start) and self.terminated:
             lengths = (each - self.start for each in (length, new_length, bits))
             return children[self.terminated.possible(children[:, self.start // 8 :], *lengths)]
@@ -91,32 +91,32 @@ def t_heavy_hitters(
     bits: int, pruning: Pruning, parents: Rows | None = None
 ) -> Generator[Count, list[Any], Found]:
     """Find the heavy prefixes of `bits` bits: all, or those under `parents`."""
-    heavy = prefixes.root() if parents is None else parents
+    heavy = prefix_sets.root() if parents is None else parents
     length, size = pruning.start, (bits + 7) // 8
     # The last level's candidates, by the number of levels that counted their paths. Liars can end
     # other prefixes on every level, so a limit on all these would let them push honest strings out.
     waiting: list[tuple[int, Rows]] = []
-    *inner, _ = prefixes.schedule(length, bits, pruning.stride, pruning.uncounted)
+    *inner, _ = prefix_sets.schedule(length, bits, pruning.stride, pruning.uncounted)
     for counted, new_length in enumerate(inner, 1):
         candidates = pruning.candidates(heavy, length, new_length, bits)
         if not len(candidates):
             break
-        counts = prefixes.as_counts((yield prefixes.count(candidates, new_length)))
+        counts = prefix_sets.as_counts((yield prefix_sets.count(candidates, new_length)))
         heavy = candidates[pruning.keep(counts, pruning.cut)]
         if pruning.terminated:
             ended = pruning.ended(heavy, length, new_length)
-            waiting.append((counted, prefixes.pad(heavy[ended], size)))
+            waiting.append((counted, prefix_sets.pad(heavy[ended], size)))
             heavy = heavy[~ended]
         length = new_length
     else:
         waiting.append((len(inner), pruning.candidates(heavy, length, bits, bits)))
 
     leaves = np.vstack([np.zeros((0, size), np.uint8), *(rows for _, rows in waiting)])
-    spends = prefixes.as_counts([pruning.final_spend(n) for n, rows in waiting for _ in rows])
+    spends = prefix_sets.as_counts([pruning.final_spend(n) for n, rows in waiting for _ in rows])
     if not len(leaves):
-        return Found(leaves, prefixes.as_counts([]), spends)
-    order = np.argsort(prefixes.keys(leaves))
+        return Found(leaves, prefix_sets.as_counts([]), spends)
+    order = np.argsort(prefix_sets.keys(leaves))
     leaves, spends = leaves[order], spends[order]
-    counts = prefixes.as_counts((yield prefixes.count(leaves, bits, spends)))
+    counts = prefix_sets.as_counts((yield prefix_sets.count(leaves, bits, spends)))
     kept = pruning.keep(counts, pruning.threshold)
     return Found(leaves[kept], counts[kept], spends[kept])

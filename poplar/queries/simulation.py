@@ -7,10 +7,10 @@ import numpy as np
 
 from poplar.crypto.aggparam import AggParam, width
 from poplar.privacy.calibration import Mechanism
-from poplar.queries import prefixes
+from poplar.queries import prefix_sets
 from poplar.queries.cost import Forecast
 from poplar.queries.encodings import Rows
-from poplar.queries.prefixes import Counts
+from poplar.queries.prefix_sets import Counts
 from poplar.queries.steps import Count, Open
 
 T = TypeVar("T")
@@ -20,15 +20,15 @@ class PlainCounts:
     """The paper's prefix-count oracle, over indices that have so many `holders` each."""
 
     def __init__(self, indices: Rows, holders: Counts) -> None:
-        order = np.argsort(keys := prefixes.keys(indices))
+        order = np.argsort(keys := prefix_sets.keys(indices))
         self._keys, self._size = keys[order], indices.shape[1]
         self._before = np.concatenate([[0], np.cumsum(holders[order])])
 
     def count(self, param: AggParam) -> Counts:
-        first = prefixes.pad(param.array, self._size)
-        last = first | ~prefixes.mask(param.level + 1, self._size)
-        start = np.searchsorted(self._keys, prefixes.keys(first))
-        end = np.searchsorted(self._keys, prefixes.keys(last), side="right")
+        first = prefix_sets.pad(param.array, self._size)
+        last = first | ~prefix_sets.mask(param.level + 1, self._size)
+        start = np.searchsorted(self._keys, prefix_sets.keys(first))
+        end = np.searchsorted(self._keys, prefix_sets.keys(last), side="right")
         counts: Counts = self._before[end] - self._before[start]
         return counts
 
@@ -53,7 +53,7 @@ def simulate(
     try:
         while isinstance(step := search.send(answer), Count):
             if levels:
-                parents.append(len(prefixes.ancestors(step.param.array, levels[-1] + 1)))
+                parents.append(len(prefix_sets.ancestors(step.param.array, levels[-1] + 1)))
             levels.append(step.param.level)
             widths.append(width(step.param))
             if give_up_at is not None and parents[-1] > give_up_at:

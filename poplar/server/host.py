@@ -17,7 +17,8 @@ from poplar.server.metrics import Reading
 from poplar.server.service import Loop, Shared
 from poplar.server.waiting import Retries
 from poplar.store.data import DataFolder
-from poplar.store.store import ROLES, Store
+from poplar.store.owner import ROLES
+from poplar.store.store import Store
 from poplar.task.task import AggregatorConfig
 from poplar.task.windows import DAY
 

@@ -8,8 +8,9 @@ from poplar.errors import InputError
 from poplar.store.database import STORE_FILE, Database
 from poplar.store.folder import lock
 from poplar.store.keys import Keyring
+from poplar.store.owner import read_owner
 from poplar.store.records import DamageError, sync
-from poplar.store.store import Store, read_owner
+from poplar.store.store import Store
 from poplar.task.task import Task
 
 

@@ -24,6 +24,7 @@ from poplar.store.folder import lock
 from poplar.store.journal import StoredJournal
 from poplar.store.ledger import Ledger, Numbers
 from poplar.store.migrations import migrate
+from poplar.store.owner import Owner
 from poplar.store.records import DamageError, RecordLog, sync
 from poplar.store.source import ReportSource, Rows
 from poplar.task.dap import ID_SIZE
@@ -31,7 +32,6 @@ from poplar.task.opening import Accepted, sealed_size
 from poplar.task.task import Task
 from poplar.task.windows import LAST_WINDOW, Span
 
-ROLES = ("leader", "helper")
 RESERVE = 64 << 20  # free bytes kept for the journal, or a tenth of a smaller disk
 
 _NONE: Numbers = np.empty(0, np.int64)
@@ -42,24 +42,6 @@ class Reply(NamedTuple):
 
     request: bytes
     answer: bytes
-
-
-class Owner(NamedTuple):
-    """Whose store it is. In format 1, it held the server's HPKE key too."""
-
-    agg_id: int
-    task_id: bytes
-    old_key: bytes
-
-
-def read_owner(database: Database) -> Owner | None:
-    """None for a store that is new."""
-    if database.get("commits") is None:
-        return None
-    record = database.get("owner") or b""
-    if len(record) not in (33, 65) or record[0] >= len(ROLES):
-        raise DamageError(database.path, "lacks the record of its task")
-    return Owner(record[0], record[1:33], record[33:])
 
 
 class Store(Ledger):
@@ -73,14 +55,14 @@ class Store(Ledger):
         self.folder = folder = folder.absolute()
         self.scratch = folder / "scratch"
         self._scheme = scheme = task.scheme
-        self._owner = bytes([agg_id]) + task.id
+        self._owner = Owner(agg_id, task.id)
         try:
             with ExitStack() as stack:
                 stack.callback(os.close, lock(folder))
                 self._reserve = min(RESERVE, shutil.disk_usage(folder).total // 10)
                 self._database = Database(folder, log_size=self._reserve // 16)
                 stack.callback(self._database.close)
-                self.old_key = self._claim(task, agg_id)
+                self.old_key = self._owner.claim(self._database, folder)
                 migrate(self._database, task.query)
                 self._read_ledger()
                 size = ID_SIZE + scheme.public_share_size + scheme.input_share_size
@@ -93,18 +75,8 @@ class Store(Ledger):
         except OSError as error:
             raise InputError(f"cannot use {folder} as a data folder: {error.strerror}") from None
 
-    def _claim(self, task: Task, agg_id: int) -> bytes:
-        if (owner := read_owner(self._database)) is None:
-            self._database.write({"owner": self._owner})
-            return b""
-        if owner.task_id != task.id:
-            raise InputError(f"{self.folder} belongs to another task")
-        if owner.agg_id != agg_id:
-            raise InputError(f"{self.folder} belongs to this task's {ROLES[owner.agg_id]}")
-        return owner.old_key
-
     def erase_old_key(self) -> None:
-        self._database.write({"owner": self._owner})
+        self._owner.write(self._database)
         self._database.purge()
         self.old_key = b""
 

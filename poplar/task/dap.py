@@ -203,7 +203,7 @@ def _encode(metadata: Metadata, public_share: Buffer, *ciphertexts: Ciphertext) 
     return b"".join(parts)
 
 
-def record_size(public_share: int, input_share: int, ciphertexts: int) -> int:
+def encoded_size(public_share: int, input_share: int, ciphertexts: int) -> int:
     """The size of a valid Report (2 ciphertexts) or ReportShare (1) with shares of these sizes."""
     ciphertext = _CIPHERTEXT.size + ENC_SIZE + _LENGTH.size + SEAL_OVERHEAD + input_share
     return _METADATA.size + _LENGTH.size + public_share + ciphertexts * ciphertext

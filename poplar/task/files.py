@@ -17,7 +17,7 @@ from poplar._validation import convert
 from poplar.errors import InputError
 from poplar.queries.kinds import read_query
 from poplar.queries.query import Query
-from poplar.task import dap, links, quoting, reading
+from poplar.task import dap, links, quoting, reading, writing
 from poplar.task.task import (
     MAX_REJECTED,
     MIN_BATCH,
@@ -137,7 +137,7 @@ def create(
     }
     if len(files["leader.toml"]) > reading.MAX_FILE:
         raise InputError(f"a task file may have {reading.MAX_FILE >> 20} MiB: use fewer candidates")
-    _write_all(Path(directory), files)
+    writing.write_all(Path(directory), files, public="task.toml")
     return task
 
 
@@ -164,30 +164,6 @@ def _render(task: Task, role: str, secret: dict[str, str]) -> bytes:
         "# The ID covers every setting but CAs and `allow_http`: to change one, make a new task.\n"
         f"{tomli_w.dumps(settings, multiline_strings=True)}\n{tomli_w.dumps(tables)}"
     ).encode()
-
-
-def _write_all(directory: Path, files: dict[str, bytes]) -> None:
-    written: list[Path] = []
-    path = directory
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        for name, data in files.items():
-            path = directory / name
-            mode = 0o644 if name == "task.toml" else 0o600
-            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-                written.append(path)
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-    except BaseException as error:
-        for ours in written:
-            ours.unlink()
-        name = quoting.file_name(str(path))
-        if isinstance(error, FileExistsError):
-            raise InputError(f"{name} already exists: a new task needs its own folder") from None
-        if isinstance(error, OSError):
-            raise InputError(f"cannot write {name}: {error.strerror}") from None
-        raise
 
 
 def load_task(path: Location) -> Task:

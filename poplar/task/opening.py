@@ -106,7 +106,7 @@ def _open_all(
 ) -> Opened:
     """A record too short to be valid is refused unread, so the work follows the body's size."""
     scheme, invalid = task.scheme, ReportError.INVALID_MESSAGE
-    least = dap.record_size(scheme.public_share_size, scheme.input_share_size, ciphertexts)
+    least = dap.encoded_size(scheme.public_share_size, scheme.input_share_size, ciphertexts)
     opened = [
         (bytes(body[start : start + ID_SIZE]), open_at(start) if stop - start >= least else invalid)
         for start, stop in pairwise(dap.split(body, ciphertexts, MAX_REPORTS))

@@ -110,7 +110,7 @@ class Task:
     @property
     def report_size(self) -> int:
         """The bytes of one valid report in an upload."""
-        return dap.record_size(self.scheme.public_share_size, self.scheme.input_share_size, 2)
+        return dap.encoded_size(self.scheme.public_share_size, self.scheme.input_share_size, 2)
 
     @cached_property
     def info(self) -> bytes:

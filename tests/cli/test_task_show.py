@@ -9,6 +9,7 @@ import trustme
 from cryptography import x509
 from cryptography.hazmat.primitives.hashes import SHA256
 
+from poplar.cli.query_flags import SCHEMES
 from poplar.queries.encodings import ENCODINGS
 from poplar.queries.kinds import KINDS, new_query
 from poplar.queries.threshold import Threshold
@@ -119,3 +120,7 @@ def test_each_servers_ca_is_named_by_its_fingerprint():
     create("--threshold 50 --helper-ca ca.pem")
     fingerprint = x509.load_pem_x509_certificate(pem.bytes()).fingerprint(SHA256()).hex(":").upper()
     assert re.search(f"l.example Any CA .* https://h.example Only a CA .*: {fingerprint}", shown())
+
+
+def test_every_scheme_for_long_strings_can_be_asked_for():
+    assert list(SCHEMES) == [kind.long_strings for kind in KINDS if kind.long_strings]

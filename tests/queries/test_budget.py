@@ -9,7 +9,7 @@ import pytest
 
 from poplar.errors import AbortError
 from poplar.privacy.calibration import Privacy
-from poplar.queries import blanks, heavy_hitters, prefixes
+from poplar.queries import blanks, heavy_hitters, prefix_sets
 from poplar.queries.budget import within_budget
 from poplar.queries.kinds import new_query
 from poplar.queries.search import Pruning
@@ -125,7 +125,7 @@ def test_a_budget_that_forgets_the_blanks_is_seen(monkeypatch):
 
 def step(length, spends):
     rows = np.array([[prefix] for prefix in spends], np.uint8)
-    return prefixes.count(rows, length, prefixes.as_counts(list(spends.values())))
+    return prefix_sets.count(rows, length, prefix_sets.as_counts(list(spends.values())))
 
 
 def run(*steps, units):

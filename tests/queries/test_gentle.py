@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from poplar import InputError, Result
 from poplar.privacy.calibration import Privacy
-from poplar.queries import prefixes
+from poplar.queries import prefix_sets
 from poplar.queries.encodings import TERMINATED
 from poplar.queries.heavy_hitters import CHOSEN_WIDTH
 from poplar.queries.kinds import make_query, new_query, read_query
@@ -145,11 +145,11 @@ def test_no_prefix_of_a_string_is_left_out(data, name, stride, room):
     value = encoding.canonical(data.draw(STRINGS[name]))
     row = encoding.pack([value], encoding.size(value) + 1 + room)
     start, bits = 0, 8 * row.size
-    for length in prefixes.schedule(0, bits, stride):
-        prefix = prefixes.cut(row, length)
+    for length in prefix_sets.schedule(0, bits, stride):
+        prefix = prefix_sets.cut(row, length)
         assert encoding.possible(prefix, start, length, bits).all()
         if encoding.ended(prefix, start, length).all():
-            assert (prefixes.pad(prefix, row.size) == row).all()
+            assert (prefix_sets.pad(prefix, row.size) == row).all()
             break
         start = length
 

@@ -81,7 +81,7 @@ def test_the_public_form_says_nothing_of_the_set():
         ({"max_bytes": -1}, "whole number"),
         ({"max_bytes": 8192}, "or the payload scheme"),
         ({"max_bytes": 4 * 2**20 + 1, "long_strings": "payload"}, "4,194,304"),
-        ({"long_strings": "zip"}, "payload, coded"),
+        ({"long_strings": "zip"}, "hash, coded, payload"),
         (
             {"long_strings": "payload", "epsilon": 1, "delta": 0.1, "noise": "gaussian"},
             "use the coded scheme",

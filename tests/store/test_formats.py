@@ -23,7 +23,7 @@ from poplar.server.service import Service, Shared
 from poplar.server.workers import LocalWorkers
 from poplar.store.data import DataFolder
 from poplar.store.database import FORMAT
-from poplar.store.store import ROLES
+from poplar.store.owner import ROLES
 from poplar.task.files import load_aggregator
 from poplar.task.opening import Accepted, encode_forward
 from tests.server.harness import Deployment

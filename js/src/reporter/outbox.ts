@@ -12,7 +12,8 @@ import { KEY_CALL } from "../keys.js";
 import { seal, shard } from "../reports.js";
 import { isStale, type Sender } from "../sender.js";
 import type { Task } from "../task.js";
-import { Budget } from "./budget.js";
+import { Limit } from "./limit.js";
+import type { Tell } from "./repeater.js";
 import {
   decode,
   emptyState,
@@ -24,7 +25,6 @@ import {
   toText,
   type Value,
 } from "./state.js";
-import type { Tell } from "./worker.js";
 
 const DAY = 86_400;
 /** That wait in the store, and as many in memory. */
@@ -49,7 +49,7 @@ export class Outbox {
   readonly #store: Store;
   readonly #fill: boolean;
   readonly #tell: Tell;
-  readonly #budget: Budget;
+  readonly #limit: Limit;
   /** A window is filled as soon as the Reporter starts, or else from this share of it on. */
   readonly #phase = readUint(random(4)) / 2 ** 33;
   #starting = true;
@@ -62,7 +62,7 @@ export class Outbox {
     this.#store = store;
     this.#fill = fill;
     this.#tell = tell;
-    this.#budget = new Budget(sender.task);
+    this.#limit = new Limit(sender.task);
   }
 
   /** Stores values and changes of consent, in their order. */
@@ -99,14 +99,12 @@ export class Outbox {
 
   /** Why a new value cannot be queued. */
   #obstacle(state: State, { time }: Value): string | undefined {
-    const [budget, { values }] = [this.#budget, state];
+    const [limit, { values }] = [this.#limit, state];
     const most = Math.min(MOST_VALUES, Math.floor(VALUE_BYTES / (this.#task.query.maxBytes + 1)));
     if (within(state.retired, RETIRED_REST)) return RETIRED;
     if (values.length >= Math.max(1, most)) return "the queue is full";
-    const ahead = values.filter((other) => budget.window(other.time) === budget.window(time));
-    const room = this.#fill
-      ? budget.limit - values.length
-      : budget.left(state, time) - ahead.length;
+    const ahead = values.filter((other) => limit.window(other.time) === limit.window(time));
+    const room = this.#fill ? limit.most - values.length : limit.left(state, time) - ahead.length;
     return room > 0 ? undefined : this.#overLimit();
   }
 
@@ -123,7 +121,7 @@ export class Outbox {
     if (!this.#fill) return state.values.length > 0;
     const skew = state.servers?.skew ?? 0;
     const reached = this.#starting || ((time + skew) / this.#task.timePrecision) % 1 >= this.#phase;
-    return reached && this.#budget.left(state, time, skew) > 0;
+    return reached && this.#limit.left(state, time, skew) > 0;
   }
 
   /** Also the leader's failure, if the cached keys must do. An upload would then fail too. */
@@ -147,16 +145,16 @@ export class Outbox {
 
   async #make(servers: Servers, state: State, dropped: string[]): Promise<void> {
     state.servers = servers;
-    const [task, budget, { skew }] = [this.#task, this.#budget, servers];
+    const [task, limit, { skew }] = [this.#task, this.#limit, servers];
     const key = (configs: string) => KEY_CALL.parse(fromBase64(configs));
     const keys = [key(servers.leader), key(servers.helper)] as const;
     const { windows } = task;
     for (let time = now(); this.#due(state, time); time = now()) {
       const value = state.values.shift();
       const when = value && windows && !this.#fill ? Math.min(value.time, time) : time;
-      if (windows && budget.window(when + skew) < budget.window(time + skew - windows.grace)) {
+      if (windows && limit.window(when + skew) < limit.window(time + skew - windows.grace)) {
         dropped.push("its window has closed");
-      } else if (budget.left(state, when, skew) <= 0) {
+      } else if (limit.left(state, when, skew) <= 0) {
         dropped.push(this.#overLimit());
       } else {
         const cast = value && {
@@ -167,7 +165,7 @@ export class Outbox {
         const report = await seal(task, shares, keys).finally(() => {
           for (const share of shares.inputShares) share.fill(0);
         });
-        budget.spend(state, when, skew);
+        limit.spend(state, when, skew);
         state.reports.push({ time: when, report: toText(report) });
       }
     }
@@ -206,7 +204,7 @@ export class Outbox {
       const intact = revision ? decode(data) : emptyState();
       const before = JSON.stringify(intact);
       const state = intact ?? emptyState(!this.muted);
-      if (!intact) this.#budget.spend(state, now(), 0, this.#budget.limit);
+      if (!intact) this.#limit.spend(state, now(), 0, this.#limit.most);
       const dropped = this.#expire(state);
       await change(state, dropped);
       const same = JSON.stringify(state) === before;

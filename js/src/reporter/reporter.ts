@@ -8,9 +8,9 @@ import type { Details } from "../votes.js";
 import { databaseStore } from "./database.js";
 import { folderStore } from "./folder.js";
 import { MOST_VALUES, Outbox } from "./outbox.js";
+import { Repeater } from "./repeater.js";
 import type { Value } from "./state.js";
 import { salvage } from "./values.js";
-import { Worker } from "./worker.js";
 
 /** Seconds. A timer stands still while its machine sleeps. */
 const LONGEST_SLEEP = 60;
@@ -34,9 +34,9 @@ export class Reporter {
   readonly #fill: boolean;
   readonly #onError: ReporterOptions["onError"];
   readonly #outbox: Outbox;
-  /** Saving has its own worker, so that a silent server cannot delay it. */
-  readonly #saver: Worker;
-  readonly #uploader: Worker;
+  /** Saving has its own repeater, so that a silent server cannot delay it. */
+  readonly #saver: Repeater;
+  readonly #uploader: Repeater;
   /** A boolean is a change of consent. */
   readonly #unsaved: (Value | boolean)[] = [];
   #telling = false;
@@ -60,8 +60,8 @@ export class Reporter {
     this.#onError = onError;
     this.#fill = Boolean(fill && windows && query.blanks);
     this.#outbox = new Outbox(sender, store, this.#fill, tell);
-    this.#saver = new Worker(() => this.#save(), undefined, tell);
-    this.#uploader = new Worker(() => this.#outbox.send(), period, tell);
+    this.#saver = new Repeater(() => this.#save(), undefined, tell);
+    this.#uploader = new Repeater(() => this.#outbox.send(), period, tell);
     if (fill && !this.#fill)
       tell(new InputError("`fill` is off: the task lacks windows or blanks"));
     if (consent !== undefined) this.setConsent(consent);

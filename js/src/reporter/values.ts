@@ -4,8 +4,8 @@ import { Blank } from "../blanks.js";
 import { DroppedError, InputError, TooLongError } from "../errors.js";
 import type { Query } from "../query.js";
 import { type Details, measure, type Vote, vote } from "../votes.js";
+import type { Tell } from "./repeater.js";
 import { toText, type Value } from "./state.js";
-import type { Tell } from "./worker.js";
 
 /** `tell` hears of each flaw that leaves something to report. Any other throws a DroppedError. */
 export function salvage(query: Query, value: unknown, details: Details, tell: Tell): Value {

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from poplar.client.reporter.folder import Folder
 from poplar.client.reporter.outbox import MOST_VALUES, Outbox
+from poplar.client.reporter.repeater import Repeater
 from poplar.client.reporter.state import Value
 from poplar.client.reporter.values import Recorded, salvage
-from poplar.client.reporter.worker import Worker
 from poplar.client.sender import Sender
 from poplar.errors import DroppedError, InputError
 
@@ -39,8 +39,8 @@ class Background:
         if fill and not self.fill:
             self._notices.append(InputError("`fill` is off: the task lacks windows or blanks"))
         period = min(_LONGEST_SLEEP, task.time_precision / 4)
-        self._saver = Worker(self._save, None, self._tell)
-        self._uploader = Worker(self._outbox.send, period, self._tell)
+        self._saver = Repeater(self._save, None, self._tell)
+        self._uploader = Repeater(self._outbox.send, period, self._tell)
 
     def start(self) -> None:
         try:

@@ -15,8 +15,8 @@ from typing import TypeAlias
 import numpy as np
 
 from poplar.client.keys import fetch_configs, read_key
-from poplar.client.reporter.budget import Budget
 from poplar.client.reporter.folder import Folder
+from poplar.client.reporter.limit import Limit
 from poplar.client.reporter.state import Sealed, Servers, State, Value, decode, encode
 from poplar.client.reporter.values import measure
 from poplar.client.sender import STALE, Sender
@@ -44,7 +44,7 @@ class Outbox:
         self.muted = False
         self._sender, self._folder, self._fill, self._tell = sender, folder, fill, tell
         self._task = task = sender.task
-        self._budget = Budget(task)
+        self._limit = Limit(task)
         self._most_values = max(1, min(MOST_VALUES, _VALUE_BYTES // (task.query.max_bytes + 1)))
         self._most_reports = max(1, _REPORT_BYTES // task.report_size)
         self._report_life = self._value_life = _LONGEST_WAIT
@@ -84,15 +84,15 @@ class Outbox:
 
     def _obstacle(self, state: State, value: Value) -> str | None:
         """Why a new value cannot be queued."""
-        budget, window = self._budget, self._budget.window(value.time)
+        limit, window = self._limit, self._limit.window(value.time)
         if _within(state.retired, _RETIRED_REST):
             return "the task is retired"
         if len(state.values) >= self._most_values:
             return "the queue is full"
         if self._fill:
-            return self._over_limit if len(state.values) >= budget.limit else None
-        ahead = sum(budget.window(other.time) == window for other in state.values)
-        return self._over_limit if ahead >= budget.left(state, value.time, None) else None
+            return self._over_limit if len(state.values) >= limit.most else None
+        ahead = sum(limit.window(other.time) == window for other in state.values)
+        return self._over_limit if ahead >= limit.left(state, value.time, None) else None
 
     @property
     def _over_limit(self) -> str:
@@ -109,7 +109,7 @@ class Outbox:
             return bool(state.values)
         skew = state.servers.skew if state.servers else 0
         reached = self._starting or (now + skew) / self._task.time_precision % 1 >= self._phase
-        return reached and self._budget.left(state, now, skew) > 0
+        return reached and self._limit.left(state, now, skew) > 0
 
     def _servers(self, known: Servers | None) -> Servers:
         if known and _within(known.time, _KEYS_FRESH):
@@ -134,13 +134,13 @@ class Outbox:
             stamp = max(int(when + skew), 0) // task.time_precision
             if task.windows and stamp < task.windows.first_open(now + skew):
                 dropped.append("its window has closed")
-            elif self._budget.left(state, when, skew) <= 0:
+            elif self._limit.left(state, when, skew) <= 0:
                 dropped.append(self._over_limit)
             else:
                 index = np.frombuffer(value.index, np.uint8)[None]
                 payload = np.frombuffer(value.payload, np.uint8)[None] if value.payload else None
                 report = self._sender.make(index, payload, stamp, keys)
-                self._budget.spend(state, when, skew)
+                self._limit.spend(state, when, skew)
                 state.reports.append(Sealed(when, report))
 
     def _upload(self, reports: list[Sealed]) -> None:
@@ -183,7 +183,7 @@ class Outbox:
             return decode(data) if revision else State(), False
         except DecodeError:
             state = State(consent=not self.muted)
-            self._budget.spend(state, time.time(), 0, self._budget.limit)
+            self._limit.spend(state, time.time(), 0, self._limit.most)
             return state, True
 
     def _expire(self, state: State) -> list[str]:

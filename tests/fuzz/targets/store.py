@@ -15,7 +15,8 @@ from poplar.server.helper import HelperServer
 from poplar.server.service import Service, Shared
 from poplar.server.workers import LocalWorkers
 from poplar.store.database import Database
-from poplar.store.store import ROLES, Store
+from poplar.store.owner import ROLES
+from poplar.store.store import Store
 from poplar.task.files import load_aggregator
 from poplar.task.opening import Accepted
 from tests.fuzz.support import HERE, Input

@@ -13,7 +13,7 @@ import numpy as np
 
 from poplar.errors import InputError
 from poplar.privacy.calibration import Mechanism
-from poplar.queries import prefixes
+from poplar.queries import prefix_sets
 from poplar.queries.encodings import NESTED, Nested
 from poplar.queries.steps import Count, Hit, Search
 
@@ -38,7 +38,7 @@ def check(encoding: str, stride: int) -> None:
         )
 
 
-class _Node(NamedTuple):
+class _Heavy(NamedTuple):
     """A prefix whose count reached the threshold. `path` has its `length` bits."""
 
     path: int
@@ -49,7 +49,7 @@ class _Node(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Clusters:
+class HeavyPrefixes:
     """For a search whose strings take `bits` bits. `noise` is that of one unit of the budget."""
 
     encoding: Nested
@@ -59,7 +59,7 @@ class Clusters:
 
     def added_to(self, search: Search) -> Search:
         """The same steps and the same rows, and then a row for each heavy prefix."""
-        levels: list[list[_Node]] = []
+        levels: list[list[_Heavy]] = []
         try:
             step = next(search)
             while True:
@@ -70,37 +70,37 @@ class Clusters:
         except StopIteration as end:
             return [*end.value, *self._rows(levels)]
 
-    def _heavy(self, step: Count, counts: list[int]) -> Iterator[_Node]:
+    def _heavy(self, step: Count, counts: list[int]) -> Iterator[_Heavy]:
         """The strings and the named prefixes of this step that reach the threshold."""
         length = step.param.level + 1
         if length > self.bits or length % self.encoding.STEP:
             return
-        for place in np.flatnonzero(prefixes.as_counts(counts) >= self.threshold).tolist():
+        for place in np.flatnonzero(prefix_sets.as_counts(counts) >= self.threshold).tolist():
             row = step.param.array[place].tobytes()
             name = self.encoding.name(row, length) if length < self.bits else None
             if name or length == self.bits:
                 path = int.from_bytes(row) >> -length % 8
-                yield _Node(path, length, counts[place], int(step.spends[place]), name)
+                yield _Heavy(path, length, counts[place], int(step.spends[place]), name)
 
-    def _rows(self, levels: list[list[_Node]]) -> Iterator[Hit]:
+    def _rows(self, levels: list[list[_Heavy]]) -> Iterator[Hit]:
         """From the strings upwards, each prefix that is heavy without the rows below it."""
-        topmost: list[_Node] = []  # The rows so far that lie under no other.
+        topmost: list[_Heavy] = []  # The rows so far that lie under no other.
         for level in filter(None, reversed(levels)):
-            below: defaultdict[int, list[_Node]] = defaultdict(list)
-            for node in topmost:
-                below[node.path >> node.length - level[0].length].append(node)
-            for node in level:
-                if node.name is None:
-                    below[node.path] = [node]
-                elif self._has_heavy_remainder(node, below[node.path]):
-                    below[node.path] = [node]
-                    error = self.noise.spending(node.spend).error if self.noise else None
-                    yield Hit(node.name, node.votes, error=error, prefix=True)
-            topmost = [node for nodes in below.values() for node in nodes]
+            below: defaultdict[int, list[_Heavy]] = defaultdict(list)
+            for heavy in topmost:
+                below[heavy.path >> heavy.length - level[0].length].append(heavy)
+            for heavy in level:
+                if heavy.name is None:
+                    below[heavy.path] = [heavy]
+                elif self._has_heavy_remainder(heavy, below[heavy.path]):
+                    below[heavy.path] = [heavy]
+                    error = self.noise.spending(heavy.spend).error if self.noise else None
+                    yield Hit(heavy.name, heavy.votes, error=error, prefix=True)
+            topmost = [heavy for rows in below.values() for heavy in rows]
 
-    def _has_heavy_remainder(self, prefix: _Node, below: list[_Node]) -> bool:
-        remainder = prefix.votes - sum(node.votes for node in below)
+    def _has_heavy_remainder(self, prefix: _Heavy, below: list[_Heavy]) -> bool:
+        remainder = prefix.votes - sum(heavy.votes for heavy in below)
         # A remainder has the noise of every count in it, which may be more than the threshold.
-        spends = Counter(node.spend for node in (prefix, *below))
+        spends = Counter(heavy.spend for heavy in (prefix, *below))
         slack = self.noise.mixed_slack(spends) if self.noise else 0
         return remainder >= self.threshold and remainder > slack

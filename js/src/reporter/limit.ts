@@ -12,13 +12,13 @@ const REMEMBERED = 64;
  * The first count is what the noise covers. The second is beyond the reach of servers that lie
  * about the time. A task without windows has one window that never ends.
  */
-export class Budget {
-  readonly limit: number;
+export class Limit {
+  readonly most: number;
   readonly #every: number;
 
   constructor({ windows, query, perClient }: Task) {
     this.#every = windows?.every ?? Infinity;
-    this.limit = windows || query.noisy ? perClient : Infinity;
+    this.most = windows || query.noisy ? perClient : Infinity;
   }
 
   window(time: number): number {
@@ -28,11 +28,11 @@ export class Budget {
   /** The reports that can still be made for this time. Without `skew`, at most so many. */
   left(state: State, time: number, skew?: number): number {
     const stamped = skew === undefined ? 0 : count(state.stamped, this.window(time + skew));
-    return this.limit - Math.max(count(state.own, this.window(time)), stamped);
+    return this.most - Math.max(count(state.own, this.window(time)), stamped);
   }
 
   spend(state: State, time: number, skew: number, reports = 1): void {
-    if (this.limit === Infinity) return;
+    if (this.most === Infinity) return;
     state.own = add(state.own, this.window(time), reports);
     state.stamped = add(state.stamped, this.window(time + skew), reports);
   }

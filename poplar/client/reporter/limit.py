@@ -8,7 +8,7 @@ from poplar.task.task import Task
 _REMEMBERED = 64  # windows. They are forgotten by their order of use, which no clock can hasten.
 
 
-class Budget:
+class Limit:
     """A report must fit both the window of its stamp, and the window by the device's own clock.
 
     The first count is what the noise covers. The second is beyond the reach of servers that lie
@@ -17,7 +17,7 @@ class Budget:
 
     def __init__(self, task: Task) -> None:
         self._every = task.windows.every if task.windows else math.inf
-        self.limit = task.per_client if task.windows or task.query.privacy else math.inf
+        self.most = task.per_client if task.windows or task.query.privacy else math.inf
 
     def window(self, time: float) -> int:
         return math.floor(time / self._every)
@@ -26,10 +26,10 @@ class Budget:
         """The reports that can still be made for this time. Without `skew`, at most so many."""
         own = dict(state.own).get(self.window(time), 0)
         stamped = 0 if skew is None else dict(state.stamped).get(self.window(time + skew), 0)
-        return self.limit - max(own, stamped)
+        return self.most - max(own, stamped)
 
     def spend(self, state: State, time: float, skew: float, reports: float = 1) -> None:
-        if self.limit < math.inf:
+        if self.most < math.inf:
             state.own = _add(state.own, self.window(time), int(reports))
             state.stamped = _add(state.stamped, self.window(time + skew), int(reports))
 

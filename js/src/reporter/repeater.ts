@@ -10,7 +10,7 @@ const LONGEST_TIMER = 2 ** 31 - 1; // milliseconds
 export type Tell = (error: Error) => void;
 
 /** Runs `job` once it is woken, and at least every `period` while that succeeds. */
-export class Worker {
+export class Repeater {
   readonly #job: () => Promise<void>;
   readonly #period: number | undefined;
   readonly #tell: Tell;

@@ -9,7 +9,7 @@ from poplar.task import links
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 900.0  # seconds
 
 
-class Worker:
+class Repeater:
     """Runs `job` once it is started, and at least every `period` seconds while that succeeds."""
 
     def __init__(
