@@ -20,6 +20,7 @@ class Ledger:
         self.world, self.task = world, task
         self.reports = {}  # all that clients made, by ID
         self.acknowledged = set()
+        self.at_helper = set()
         self.loaded = defaultdict(set)  # each set of IDs that a side has read for a batch
         self.results = {}
         self.ended = {}  # each batch that the leader has shown as ended

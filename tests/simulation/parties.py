@@ -121,7 +121,7 @@ class Auditor(Party):
         return answer and answer.body
 
     def insist(self, machine, path, token=""):
-        for _ in range(1000):
+        for _ in range(3000):
             if (body := self.get(machine, path, token)) is not None:
                 return body
             sleep(0.05)

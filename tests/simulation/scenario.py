@@ -113,11 +113,11 @@ class Scenario(Deployment):
 
     def _free_disks(self):
         """Collect in spite of crowded disks, if the helper has enough to go on."""
-        team, spent = self.team, self.ledger.used
+        team = self.team
         status = team.read("status")
         stored = b"".join(self.helper.disk.files().values())
-        reports = self.ledger.reports.values()
-        held = sum(report.id not in spent and report.helper_key in stored for report in reports)
+        unread = map(self.ledger.reports.get, self.ledger.at_helper - self.ledger.used)
+        held = sum(report.helper_key in stored for report in unread)  # An abort erases some unread.
         idle = all(batch["state"] != "running" for batch in status["batches"])
         # These make a batch even if every other report has been dropped.
         if idle and held >= max(status["needed"], self.task.query.cutoff(status["pending"]) or 0):

@@ -1,12 +1,15 @@
 """Tells each task's ledger what the network carries, and what the stores hand out.
 
-Only a batch's members and its journal are in no message, so those are watched in the stores.
+A batch's members, its journal and what the helper has stored are watched in the stores, as no
+message shows them for sure.
 """
 
 from functools import cache
+from itertools import compress
 
 from poplar.store.journal import StoredJournal
 from poplar.store.store import Store
+from poplar.task.dap import ID_SIZE
 from tests.simulation.world import running
 
 SAMPLE = 16  # bytes of a secret that are looked for
@@ -14,15 +17,23 @@ SAMPLE = 16  # bytes of a secret that are looked for
 
 @cache
 def watch_stores():
-    real_source, real_put = Store.source, StoredJournal.put
+    real_append, real_source, real_put = Store.append, Store.source, StoredJournal.put
+
+    def ledger_of(store):
+        ledgers = running().world.witness.ledgers.values()
+        return next(each for each in ledgers if each.task.id.hex() == store.folder.name)
+
+    def append(store, reports, *arguments, **keywords):
+        stored, process = real_append(store, reports, *arguments, **keywords), running()
+        if process.alive and process.host.name == "helper":
+            ledger_of(store).at_helper.update(r.label[:ID_SIZE] for r in compress(reports, stored))
+        return stored
 
     def source(store, batch):
         reports, process = real_source(store, batch), running()
         if process.alive:
             ids = frozenset(row.tobytes() for row in reports.read(0, len(reports))[0])
-            ledgers = process.world.witness.ledgers.values()
-            (ledger,) = (each for each in ledgers if each.task.id.hex() == store.folder.name)
-            ledger.loaded[process.host.name, batch.id].add(ids)
+            ledger_of(store).loaded[process.host.name, batch.id].add(ids)
         return reports
 
     def put(journal, key, value):
@@ -32,7 +43,7 @@ def watch_stores():
                 running().world.witness.journal[bytes(sample)] = key
         real_put(journal, key, value)
 
-    Store.source, StoredJournal.put = source, put
+    Store.append, Store.source, StoredJournal.put = append, source, put
 
 
 class Witness:
