@@ -1,5 +1,6 @@
 """Which windows make a batch. The leader chooses by this rule, and the helper holds it to it."""
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Mapping
 from functools import lru_cache
@@ -30,13 +31,17 @@ class Spans:
         """The next batch, from the usable reports of each closed window, or None if they are few.
 
         It is one window, unless that is too small and joins the next. But more windows need more
-        noise. If a window would do alone and not with those before it, they are left out.
+        noise. If a window would do alone and not with those before it, they are left out. So are
+        the oldest, where a fixed threshold cannot bear the noise of so many.
         """
-        windows, total = sorted(reports), 0
-        for joined, window in enumerate(windows, 1):
+        windows, first, total = sorted(reports), 0, 0
+        most = bisect_left(range(1, len(windows) + 1), True, key=lambda n: self.needed(n) is None)
+        for until, window in enumerate(windows, 1):
             total += reports[window]
-            if self._enough(total, joined):
-                return Span(windows[0], window + 1)
+            if until - first > most:
+                first, total = first + 1, total - reports[windows[first]]
+            if self._enough(total, until - first):
+                return Span(windows[first], window + 1)
             if self._enough(reports[window], 1):
                 return Span(window, window + 1)
         return None
