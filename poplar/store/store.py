@@ -125,17 +125,17 @@ class Store(Ledger):
     ) -> list[bool | None]:
         """Store the new reports, and say of each whether it is stored.
 
-        False marks one whose ID came before with another public share, and None one whose window
-        is in a batch. `batch_loaded` says that the running batch has taken its scratch space.
+        False marks one whose ID came before with another public share or window, and None one whose
+        window is in a batch. `batch_loaded` says that the running batch has its scratch space.
         """
         with self.lock, self._writing():
             found = self._database.find([report.label[:ID_SIZE] for report in reports])
-            known = {report_id: label for report_id, (_, _, label) in found.items()}
+            known: dict[bytes, tuple[int | None, bytes]] = {k: row[1:] for k, row in found.items()}
             new, first_open = [], self.first_open
             for report in reports:
                 late = report.window is not None and report.window < first_open
                 if report.label[:ID_SIZE] not in known and not late:
-                    known[report.label[:ID_SIZE]] = report.label
+                    known[report.label[:ID_SIZE]] = report.window, report.label
                     new.append(report)
             forwarded = max(self.forwarded, forwarded)
             if new:
@@ -149,8 +149,8 @@ class Store(Ledger):
                 self.calendar.add((n, window) for n, window, _ in rows if window is not None)
                 self.count, self.forwarded = count, forwarded
                 self.balance()
-        stored = (known.get(report.label[:ID_SIZE]) for report in reports)
-        return [None if s is None else s == r.label for s, r in zip(stored, reports, strict=True)]
+        pairs = ((known.get(r.label[:ID_SIZE]), (r.window, r.label)) for r in reports)
+        return [None if stored is None else stored == given for stored, given in pairs]
 
     def _require_room(self, new: int, batch_loaded: bool) -> None:
         """Collecting is what frees the disk, so an upload may not take the space that it needs."""

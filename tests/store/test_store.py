@@ -264,3 +264,12 @@ def test_damage_to_the_database_is_named_or_changes_nothing(tmp_path, crashed):
             assert "store.db" in str(error)
             named += 1
     assert named > len(variants) // 2
+
+
+def test_a_report_that_comes_again_with_another_window_is_a_replay(tmp_path):
+    # After an abort only the helper may know the ID. If it took the report, the leader would
+    # propose it in the new window, and the helper would refuse that whole batch.
+    task, first = replace(TASK, windows=Windows(3600, 0)), report()._replace(window=4)
+    with closing(Store(tmp_path, task, 1)) as store:
+        assert store.append([first, first._replace(window=5)]) == [True, False]
+        assert store.append([first._replace(window=5), first]) == [False, True]
