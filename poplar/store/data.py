@@ -45,11 +45,11 @@ class DataFolder:
             raise DamageError(folder, "is gone, and a task cannot start again without its store")
         with ExitStack() as stack:
             store = stack.enter_context(closing(Store(folder, task, agg_id)))
-            if store.old_key:
-                self.keys.adopt(store.old_key)
-                store.erase_old_key()
             if not served:
                 self._database.write({mark: b""})
+            if store.old_key:  # After the mark, as from here on this key outlives the store too.
+                self.keys.adopt(store.old_key)
+                store.erase_old_key()
             stack.pop_all()
         return store
 

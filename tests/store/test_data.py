@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from poplar.store.data import DataFolder
+from poplar.store.data import DataFolder, store_folder
+from poplar.store.records import DamageError
+from poplar.store.store import Store
 from poplar.task.files import load_aggregator
 from tests.store.test_formats import STORES
 
@@ -54,3 +56,19 @@ def test_a_folder_of_format_1_keeps_its_key_and_reports_whenever_the_move_is_cut
         assert len(store.source(store.current).read(0, 6)[0]) == 6
         (key,) = data.keys.pairs
         assert key.secret in contents(STORES / "1/leader") and not stored(key.secret, store.folder)
+
+
+def test_a_store_whose_key_was_adopted_cannot_be_made_anew(tmp_path, monkeypatch):
+    folder = shutil.copytree(STORES / "1/leader", tmp_path / "data")
+    task = load_aggregator(STORES / "1/leader.toml").task
+
+    def dying(store):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Store, "erase_old_key", dying)
+    with closing(DataFolder(folder)) as data, pytest.raises(KeyboardInterrupt):
+        data.open(task, 0)
+    shutil.rmtree(store_folder(folder, task.id))
+    with closing(DataFolder(folder)) as data, pytest.raises(DamageError, match="is gone"):
+        assert data.keys.pairs
+        data.open(task, 0).close()
