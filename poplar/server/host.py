@@ -36,7 +36,7 @@ class Served:
     """One task, from the opening of its store until `close`."""
 
     def __init__(self, config: AggregatorConfig, store: Store, shared: Shared) -> None:
-        self.requests = 0  # under way
+        self.requests: list[asyncio.Task[object]] = []  # under way
         self._name = config.task.name
         self._resources = stack = AsyncExitStack()
         # Both wait, for the disk and for the role's thread, and other tasks must go on meanwhile.
@@ -79,6 +79,8 @@ class Served:
                 while self.requests:
                     await asyncio.sleep(0.05)
         self._commits.cancel()
+        for request in self.requests:  # An upload would wait for ever, and hold the tasks' room.
+            request.cancel()
         await self._resources.aclose()
 
 

@@ -1,5 +1,6 @@
 """Leads each request to its task. The routes are fixed, and the tasks behind them can change."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
@@ -90,11 +91,13 @@ async def _lead(
     if _base(config) != "/" + request.match_info["base"] or not isinstance(served.server, kind):
         raise web.HTTPNotFound
     current_task.set(name)
-    served.requests += 1
+    handling = asyncio.current_task()
+    assert handling
+    served.requests.append(handling)
     try:
         return await handler(served.server, request)
     finally:
-        served.requests -= 1
+        served.requests.remove(handling)
 
 
 def _guard(host: Host) -> Middleware:

@@ -1,5 +1,6 @@
 """One server, many tasks: SIGHUP, retiring, and keys that rotate."""
 
+import asyncio
 import os
 import shutil
 import signal
@@ -7,14 +8,21 @@ import ssl
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from aiohttp.test_utils import TestClient, TestServer
 
 from poplar.client.sender import Sender
 from poplar.errors import PoplarError, ProtocolError
 from poplar.queries.kinds import make_query
 from poplar.queries.threshold import Threshold
+from poplar.server import intake, routes
+from poplar.server.host import Host
+from poplar.server.service import Shared
+from poplar.server.workers import LocalWorkers
+from poplar.store.data import DataFolder
 from poplar.task import dap, files
 from tests.server.harness import HOST, ROOT, Deployment, until
 
@@ -230,3 +238,35 @@ def test_keys_rotate_and_an_old_one_opens_reports_until_it_is_erased(tmp_path):
         assert time.monotonic() - rotated > 3
         deployment.submit("aaa")  # The client is told that its key is old, and fetches the new one.
         assert deployment.collect().counts == {"a": 5}
+
+
+def test_a_task_that_is_taken_away_gives_back_the_room_of_its_uploads(tmp_path, monkeypatch):
+    files.create(tmp_path, leader="http://localhost:1", helper="http://localhost:2", query=QUERY)
+    config, opening = files.load_aggregator(tmp_path / "helper.toml"), threading.Event()
+    monkeypatch.setattr("poplar.server.host._GRACE", 0)
+
+    async def run(data):
+        host = Host(data, Shared(LocalWorkers(1, None), data.keys), 60)
+        await host.apply([config])
+        service = host.served[config.task.name].server.service
+
+        def open_slowly(body):
+            opening.set()
+            until(lambda: service.stopping)
+            time.sleep(0.1)
+            return []
+
+        service.open = open_slowly
+        async with TestClient(TestServer(routes.application(host))) as client:
+            path, body = f"/tasks/{config.task.name}/v1/shares/0", bytes(intake.ALLOWANCE + 1)
+            headers = {"Authorization": f"Bearer {config.helper_token}"}
+            sending = asyncio.create_task(client.put(path, data=body, headers=headers))
+            await asyncio.to_thread(opening.wait, 30)
+            assert host.shared.room.held == 1
+            await host.apply([])
+            await asyncio.wait([sending], timeout=10)
+            assert host.shared.room.held == 0
+            await asyncio.gather(sending, return_exceptions=True)
+
+    with closing(DataFolder(tmp_path / "data")) as data:
+        asyncio.run(run(data))
