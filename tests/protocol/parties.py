@@ -20,7 +20,7 @@ TREE = over(3, encoding="hex", raw_bits=4)
 VOTES = list(Counter({"a0": 6, "30": 4, "b0": 1, "70": 1}).elements())
 HEAVY = {"a0": 6, "30": 4}
 HISTOGRAM = make_query(candidates=("a0", "30", "ff"), encoding="hex", max_bytes=1)
-PAYLOAD = over(3, encoding="hex", max_bytes=40, long_strings="payload", stride=8)
+PAYLOAD = over(3, encoding="hex", max_bytes=40, long_strings="payload", stride=6)
 
 
 class Crash(Exception):

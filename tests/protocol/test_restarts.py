@@ -96,7 +96,7 @@ def run_through_crash(pair, name):
 @pytest.mark.parametrize("durable", [False, True], ids=["lost", "durable"])
 def test_a_crash_at_any_journal_write_changes_nothing(clean, name, durable):
     writes = range(1, clean.journals[name].writes + 1)
-    # The payload scheme's 48 levels are all alike, but for the first and the last.
+    # The payload scheme's 64 levels are all alike, but for the first and the last.
     for write in writes if len(writes) < 30 else [*writes[:4], *writes[-9:]]:
         with clean.again() as pair:
             pair.journals[name].crash_at, pair.journals[name].durable = write, durable

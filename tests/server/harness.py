@@ -11,6 +11,7 @@
 import copy
 import http.client
 import json
+import os
 import signal
 import socket
 import ssl
@@ -34,6 +35,8 @@ from tests.forks.python import PYTHON
 
 MAIN = "from poplar.cli.main import main; main()"
 POPLAR = [sys.executable, "-c", MAIN]
+# Makes a server's clock stand at the time when a file was modified.
+CLOCK = "import os, time; time.time = lambda: os.stat({path!r}).st_mtime"
 ROOT = Path(__file__).resolve().parents[2]
 HOST = "127.0.0.1"
 PATIENCE = 240  # seconds; only a failing test waits that long, and a busy machine never does
@@ -71,7 +74,8 @@ class Response(NamedTuple):
 class Server:
     """One `poplar serve`. It listens on `port`, and the task names `public_port`.
 
-    `flags` go after the command, `wrapper` before it, and `env` replaces its environment.
+    `flags` go after the command, `wrapper` before it, and `env` replaces its environment. `code`
+    is the Python that it runs.
     """
 
     def __init__(self, deployment, role, port, public_port):
@@ -86,7 +90,7 @@ class Server:
         self.paths = [deployment.files / f"{role}.toml"]
         self.pem = deployment.pem  # None for plain HTTP, behind a proxy that does the TLS
         self.flags, self.wrapper, self.env = [], [], None
-        self.process = None
+        self.code, self.process = MAIN, None
 
     @cached_property
     def config(self):
@@ -105,7 +109,7 @@ class Server:
         return list(map(str, ["serve", *self.paths, *options, *self.flags]))
 
     def command(self):
-        return [*map(str, self.wrapper), *POPLAR, *self.arguments()]
+        return [*map(str, self.wrapper), sys.executable, "-c", self.code, *self.arguments()]
 
     def launch(self):
         assert self.process is None or self.process.poll() is not None
@@ -114,7 +118,7 @@ class Server:
             if self.wrapper or self.env:
                 self.process = subprocess.Popen(self.command(), **options)
             else:
-                self.process = PYTHON.start(MAIN, *self.arguments(), **options)
+                self.process = PYTHON.start(self.code, *self.arguments(), **options)
 
     def ready(self):
         def answers():
@@ -227,6 +231,15 @@ class Deployment:
 
     def server_context(self) -> ssl.SSLContext:
         return links.server_context(self.pem, self.pem)
+
+    def set_clock(self, now):
+        """Stop the servers' clocks at that POSIX time. The first call comes before they start."""
+        path = self.folder / "clock"
+        if not path.exists():
+            path.touch()
+            for server in self.servers:
+                server.code = f"{CLOCK.format(path=str(path))}\n{server.code}"
+        os.utime(path, (now, now))
 
     def start(self):
         for server in self.servers:

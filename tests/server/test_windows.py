@@ -44,16 +44,17 @@ def upload(deployment, reports):
 
 def test_the_leader_collects_each_window_catches_up_and_forgets(tmp_path):
     with Deployment(tmp_path, QUERY, min_batch=5, windows=Windows(1, 1), keep=8) as deployment:
+        now = int(time.time())
+        deployment.set_clock(now)
         deployment.start().sender.keys()
         with pytest.raises(ProtocolError, match="collects each window by itself"):
             deployment.collect()
         deployment.helper.kill()
-        now = int(time.time()) + 2
         groups = {0: "aaaaab", 1: "ccc", 2: "cc", 3: "ddddd", 200: "eeeee"}
         reports = [stamped(deployment, now + n, values) for n, values in groups.items()]
         mixed = sorted((r for group in reports for r in group), key=lambda r: r.metadata.id)
         assert upload(deployment, mixed) == []
-        until(lambda: time.time() > now + 5, pause=0.1)
+        deployment.set_clock(now + 5)
         assert upload(deployment, stamped(deployment, now, "a")) == [ReportError.REPORT_DROPPED]
         assert deployment.status()["batches"] == []
 
@@ -65,6 +66,7 @@ def test_the_leader_collects_each_window_catches_up_and_forgets(tmp_path):
         times = (time.gmtime(now + n) for n in (1, 3))
         assert list(window.values()) == [time.strftime("%Y-%m-%dT%H:%M:%SZ", t) for t in times]
 
+        deployment.set_clock(now + 4 + 8)
         until(lambda: all(batch["expired"] for batch in deployment.status()["batches"]), pause=0.2)
         assert deployment.leader.stop() == 0
         deployment.leader.start()
