@@ -40,7 +40,7 @@ PUBLIC_MODULES = ["field", "idpf", "dpf", "sketch", "extractor"]
 # The folders of tests/ that check the project as a whole. Each of the others mirrors a package.
 CHECKS = {
     *("core", "fuzz", "interop", "known", "model", "mutation", "packaging", "release"),
-    "simulation",
+    *("simulation", "forks"),
 }
 # A package's own module ends in `.__init__`.
 SOURCES = {
