@@ -38,7 +38,9 @@ _PASSING_BYTES = 2**20
 
 
 @dataclass
-class _Worker:
+class _Buffers:
+    """One thread's memory."""
+
     rows: Buffer = field(default_factory=Buffer)
     payloads: Buffer = field(default_factory=Buffer)
     scratch: Buffer = field(default_factory=Buffer)
@@ -79,7 +81,7 @@ class Sweeper:
         self._origin: AggParam | None = None  # the prefixes of `_nodes`
         self._sketched_level = -1
         self._scratch_size = 0
-        self._workers = [_Worker() for _ in range(threads)]
+        self._buffers = [_Buffers() for _ in range(threads)]
         self._pool = ThreadPoolExecutor(threads, "poplar-kernel")
 
     def append(self, nonces: U8, public: U8, inputs: U8) -> None:
@@ -122,14 +124,14 @@ class Sweeper:
             call_size=capacity_for(_CALL_WORK // work + 1),
         )
         queue = deque(self._assignments(run))
-        totals = np.zeros((len(self._workers), walk.width * size), np.uint8)
+        totals = np.zeros((len(self._buffers), walk.width * size), np.uint8)
         self.swept = 0
         others = [
-            self._pool.submit(self._drain, run, queue, self._workers[i], totals[i])
-            for i in range(1, min(len(self._workers), len(queue)))
+            self._pool.submit(self._drain, run, queue, self._buffers[i], totals[i])
+            for i in range(1, min(len(self._buffers), len(queue)))
         ]
         try:
-            self._drain(run, queue, self._workers[0], totals[0])
+            self._drain(run, queue, self._buffers[0], totals[0])
             for other in others:
                 other.result()
         except BaseException:
@@ -153,8 +155,8 @@ class Sweeper:
         if budget is not None:
             # While nodes move to a new store, each thread holds one block's nodes twice.
             moving = min(self.block_size, self._capacity) * node_spacing(nodes)
-            buffers = len(self._workers) * (self._scratch_size + 2 * _PASSING_BYTES + moving)
-            budget = max(0, budget - buffers - self.reports * self._kernel.scheme.state_size(0))
+            reserved = len(self._buffers) * (self._scratch_size + 2 * _PASSING_BYTES + moving)
+            budget = max(0, budget - reserved - self.reports * self._kernel.scheme.state_size(0))
         if self._nodes is not None and self._nodes.suits(nodes, budget):
             return self._nodes
         return NodeStore(self._blocks, nodes, budget, self._directory)
@@ -172,34 +174,34 @@ class Sweeper:
         return reversed(busy) if leaving else iter(busy)
 
     def _drain(
-        self, run: _Pass, queue: deque[tuple[Block, int]], worker: _Worker, total: U8
+        self, run: _Pass, queue: deque[tuple[Block, int]], buffers: _Buffers, total: U8
     ) -> None:
-        scratch = worker.scratch.take(self._scratch_size)
+        scratch = buffers.scratch.take(self._scratch_size)
         evaluator = Evaluator(self._kernel, run.mode, run.walk, run.sketching, scratch, total)
         while True:
             try:
                 block, before = queue.popleft()
             except IndexError:
                 return
-            self._enter(run, block, worker, evaluator)
-            self._evaluate(run, block, before, worker, evaluator)
+            self._enter(run, block, buffers, evaluator)
+            self._evaluate(run, block, before, buffers, evaluator)
 
-    def _enter(self, run: _Pass, block: Block, worker: _Worker, evaluator: Evaluator) -> None:
+    def _enter(self, run: _Pass, block: Block, buffers: _Buffers, evaluator: Evaluator) -> None:
         """Reads what the pass needs of a block's rows and payloads."""
         capacity, place = block.capacity, block.padded_start * self._stored_size
         live = run.chosen[block.start : block.start + block.count]
         if block.count < capacity:
             live = np.append(live, np.zeros(capacity - block.count, np.bool_))
-        rows = worker.rows.take(capacity * evaluator.row_size)
+        rows = buffers.rows.take(capacity * evaluator.row_size)
         self._rows.read(place + capacity * evaluator.row_offset, rows)
         payloads = None
         if evaluator.payload_size:
-            payloads = worker.payloads.take(capacity * evaluator.payload_size)
+            payloads = buffers.payloads.take(capacity * evaluator.payload_size)
             self._rows.read(place + capacity * self._stored_size - len(payloads), payloads)
         evaluator.enter(live, block.heads, rows, payloads)
 
     def _evaluate(
-        self, run: _Pass, block: Block, before: int, worker: _Worker, evaluator: Evaluator
+        self, run: _Pass, block: Block, before: int, buffers: _Buffers, evaluator: Evaluator
     ) -> None:
         source, target, call_size = self._nodes, run.target, run.call_size
         for store in (source, target):
@@ -212,9 +214,9 @@ class Sweeper:
             count = min(call_size, block.capacity - start)
             nodes_in = nodes_out = None
             if source is not None:
-                nodes_in = nodes_out = source.load(block, start, count, worker.nodes_in)
+                nodes_in = nodes_out = source.load(block, start, count, buffers.nodes_in)
             if target is not None and target is not source:
-                nodes_out = target.room(block, start, count, worker.nodes_out)
+                nodes_out = target.room(block, start, count, buffers.nodes_out)
             first = run.first[before * evaluator.first_size :]
             correlations = run.correlations[before * evaluator.correlation_size :]
             before += evaluator.run(start, count, first, correlations, nodes_in, nodes_out)
@@ -231,4 +233,4 @@ class Sweeper:
         self._rows.close()
         if self._nodes is not None:
             self._nodes.close()
-        self._blocks, self._workers, self._packed = [], [], Buffer()
+        self._blocks, self._buffers, self._packed = [], [], Buffer()
