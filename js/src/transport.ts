@@ -1,5 +1,6 @@
 // One HTTP request. Redirects are never followed: they would take the token elsewhere.
 
+import { builtins } from "#builtins";
 import { type Bytes, join } from "./bytes.js";
 
 /** The seconds for which background work may keep Node running, with a margin under 2. */
@@ -27,11 +28,9 @@ export interface Answer {
 }
 
 export function exchange(request: Request): Promise<Answer> {
-  // No import names Node's module, so that bundlers for browsers do not look for it.
   const secure = /^https:/i.test(request.url);
   const needed = request.background || (secure && request.ca);
-  const http =
-    needed && globalThis.process?.getBuiltinModule?.(secure ? "node:https" : "node:http");
+  const http = needed && builtins?.[secure ? "https" : "http"];
   return http ? withNode(http as typeof import("node:https"), request) : withFetch(request);
 }
 

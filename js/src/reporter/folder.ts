@@ -1,6 +1,7 @@
 // Node's store, which poplar/client/reporter/folder.py explains: the file `state.N` with the
 // highest N. A writer links its draft as the next N, and only one link to a name can succeed.
 
+import type { Builtins } from "../builtins/node.js";
 import { type Bytes, join, random, toHex } from "../bytes.js";
 import { PoplarError } from "../errors.js";
 import type { Store } from "./state.js";
@@ -8,11 +9,8 @@ import type { Store } from "./state.js";
 const DRAFT = "draft.";
 const REVISION = /^state\.([1-9]\d{0,14})$/;
 
-export function folderStore(given: string | undefined, name: string): Store {
-  // No import names Node's modules, so that bundlers for browsers do not look for them.
-  const fs = process.getBuiltinModule("node:fs/promises");
-  const { homedir } = process.getBuiltinModule("node:os");
-  const { resolve } = process.getBuiltinModule("node:path");
+export function folderStore(node: Builtins, given: string | undefined, name: string): Store {
+  const [{ fs }, { homedir }, { resolve }] = [node, node.os, node.path];
   const usual = () => `${process.env.XDG_STATE_HOME || `${homedir()}/.local/state`}/poplar`;
   const folder = resolve(given?.replace(/^~(?=\/|$)/, homedir) ?? usual());
   const path = resolve(folder, name);
@@ -42,7 +40,8 @@ export function folderStore(given: string | undefined, name: string): Store {
     await fs.mkdir(path, { recursive: true, mode: 0o700 });
     const draft = `${path}/${DRAFT}${toHex(random(16))}`;
     try {
-      await fs.writeFile(draft, data, { flag: "wx", mode: 0o600, flush: true });
+      await fs.writeFile(draft, data, { flag: "wx", mode: 0o600 });
+      await sync(draft, "r+");
       if ((await newest()) !== revision) return false;
       await fs.link(draft, file(revision + 1));
     } catch (error) {
@@ -51,13 +50,13 @@ export function folderStore(given: string | undefined, name: string): Store {
       await fs.unlink(draft).catch(() => {});
     }
     // Others can see it now. To report a failure would have the change made twice.
-    await sync().catch(() => {});
+    await sync(path, "r").catch(() => {});
     await tidy(revision + 1).catch(() => {});
     return true;
   }
 
-  async function sync(): Promise<void> {
-    const handle = await fs.open(path);
+  async function sync(target: string, mode: string): Promise<void> {
+    const handle = await fs.open(target, mode);
     await handle.sync().finally(() => handle.close());
   }
 

@@ -1,3 +1,4 @@
+import { builtins } from "#builtins";
 import { toHex } from "../bytes.js";
 import { DroppedError, InputError } from "../errors.js";
 import type { Query } from "../query.js";
@@ -52,8 +53,7 @@ export class Reporter {
     }
     const sender = new Sender(readTask(task), token);
     const { id, query, windows, timePrecision } = sender.task;
-    const inNode = "getBuiltinModule" in (globalThis.process ?? {});
-    const store = inNode ? folderStore(folder, toHex(id)) : databaseStore(toHex(id));
+    const store = builtins ? folderStore(builtins, folder, toHex(id)) : databaseStore(toHex(id));
     const tell = (error: Error) => this.#tell(error);
     const period = Math.min(LONGEST_SLEEP, timePrecision / 4);
     this.#query = query;
