@@ -26,6 +26,8 @@ def read_port(arguments: list[str]) -> int:
 
 
 if __name__ == "__main__":
+    if len(sys.argv) < 3:
+        sys.exit(__doc__)
     task, folder, *arguments = sys.argv[1:]
     # It also sends what earlier runs have left, and holds up the exit by 2 seconds at most.
     report_uncaught(poplar.Reporter(task, folder))

@@ -1,6 +1,8 @@
 import { type Bytes, join } from "./bytes.js";
 import { splitReports } from "./dap.js";
+import type { Patience } from "./endpoint.js";
 import { InputError } from "./errors.js";
+import { checkOptions } from "./options.js";
 import { type Shares, seal, shard } from "./reports.js";
 import { Sender } from "./sender.js";
 import { readTask } from "./task.js";
@@ -27,7 +29,9 @@ export class Client {
   readonly #timeout: number;
 
   /** `task` is the text of task.toml. Throws an InputError if it cannot be used. */
-  constructor(task: string, { token, timeout = 60 }: ClientOptions = {}) {
+  constructor(task: string, options: ClientOptions = {}) {
+    checkOptions(options, ["token", "timeout"]);
+    const { token, timeout = 60 } = options;
     if (typeof timeout !== "number" || !(timeout >= 0)) {
       throw new InputError("the timeout must be a number of seconds, 0 or more");
     }
@@ -42,13 +46,13 @@ export class Client {
    * again. To go on trying later, keep the bytes from `report` and pass them to `upload`.
    */
   async submit(value: string, options: SubmitOptions = {}): Promise<void> {
-    const patience = { timeout: this.#timeout, signal: options.signal };
+    const patience = this.#patience(options);
     await this.#withShares(value, options, (shares) => this.#sender.send(shares, patience));
   }
 
   /** One encrypted DAP Report, not sent. This fetches the aggregators' keys if need be. */
   async report(value: string, options: SubmitOptions = {}): Promise<Uint8Array> {
-    const patience = { timeout: this.#timeout, signal: options.signal };
+    const patience = this.#patience(options);
     return this.#withShares(value, options, async (shares) =>
       seal(this.#sender.task, shares, await this.#sender.keys(patience)),
     );
@@ -59,6 +63,11 @@ export class Client {
     const each = split(reports);
     const refusals = await this.#sender.post(each, { timeout: this.#timeout, signal });
     this.#sender.check(refusals, each.length);
+  }
+
+  #patience(options: SubmitOptions): Patience {
+    checkOptions(options, ["by", "weight", "signal"]);
+    return { timeout: this.#timeout, signal: options.signal };
   }
 
   /** Wipes the input shares once `use` is done with them. */

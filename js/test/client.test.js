@@ -6,6 +6,7 @@ import {
   InputError,
   ProtocolError,
   RefusedError,
+  Reporter,
   TooLongError,
   UnavailableError,
 } from "../lib/index.js";
@@ -54,6 +55,14 @@ test("bad input is refused before any request, and is not quoted", async (t) => 
   assert.throws(() => new Client(TASK, { timeout: -1 }), InputError);
   assert.throws(() => new Client(TASK, { token: "a\nb" }), isError(InputError, /bearer token$/));
   assert.deepEqual(seen, { leader: [], helper: [], upload: [] });
+});
+
+test("an option that is misspelt or out of place is not passed over", async () => {
+  const refusal = isError(InputError, /^the options must be an object with no more than/);
+  assert.throws(() => new Client(TASK, "token"), refusal);
+  assert.throws(() => new Reporter(TASK, "folder"), refusal);
+  assert.throws(() => new Reporter(TASK, { concent: false }), refusal);
+  await assert.rejects(new Client(TASK).submit("a", { country: "DE" }), refusal);
 });
 
 const PASSING = {

@@ -1,6 +1,7 @@
 import { builtins } from "#builtins";
 import { toHex } from "../bytes.js";
 import { DroppedError, InputError } from "../errors.js";
+import { checkOptions } from "../options.js";
 import type { Query } from "../query.js";
 import { Sender } from "../sender.js";
 import { readTask } from "../task.js";
@@ -44,7 +45,9 @@ export class Reporter {
   #closed = false;
 
   /** `task` is the text of task.toml. Throws an InputError if that or an option cannot be used. */
-  constructor(task: string, { folder, token, fill, consent, onError }: ReporterOptions = {}) {
+  constructor(task: string, options: ReporterOptions = {}) {
+    checkOptions(options, ["folder", "token", "fill", "consent", "onError"]);
+    const { folder, token, fill, consent, onError } = options;
     if (folder !== undefined && (typeof folder !== "string" || !folder)) {
       throw new InputError("`folder` must be the path of a folder for the queue");
     }
@@ -85,9 +88,14 @@ export class Reporter {
 
   /** Turns reporting on or off for all who share the queue. Off erases what is queued. */
   setConsent(given: boolean): void {
-    this.#outbox.muted = !given;
-    this.#unsaved.push(Boolean(given));
+    // A stored "false" is truthy, so nothing but `true` may count as consent.
+    this.#outbox.muted = given !== true;
+    this.#unsaved.push(given === true);
     this.#saver.wake(true);
+    // A hook may call this, and must not be set off by that again.
+    if (typeof given !== "boolean" && !this.#telling) {
+      this.#tell(new InputError("reporting is off: consent must be true or false"));
+    }
   }
 
   /**

@@ -2,6 +2,7 @@
 
 import { Blank } from "../blanks.js";
 import { DroppedError, InputError, TooLongError } from "../errors.js";
+import { checkOptions } from "../options.js";
 import type { Query } from "../query.js";
 import { type Details, measure, type Vote, vote } from "../votes.js";
 import type { Tell } from "./repeater.js";
@@ -10,6 +11,11 @@ import { toText, type Value } from "./state.js";
 /** `tell` hears of each flaw that leaves something to report. Any other throws a DroppedError. */
 export function salvage(query: Query, value: unknown, details: Details, tell: Tell): Value {
   const { by, weight } = details;
+  try {
+    checkOptions(details, ["by", "weight"]);
+  } catch (error) {
+    tell(new InputError(`${(error as Error).message}; the rest is left out`));
+  }
   try {
     vote(query, value, { weight });
   } catch (error) {

@@ -51,8 +51,7 @@ class Background:
 
     def record(self, value: object, by: object, weight: object) -> None:
         # A hook that records its errors would never come to an end.
-        ours = threading.current_thread() in (self._saver.thread, self._uploader.thread)
-        if self._outbox.muted or ours:
+        if self._outbox.muted or self._in_hook():
             return
         try:
             if len(self._inbox) + len(self._unsaved) >= MOST_VALUES:
@@ -63,9 +62,12 @@ class Background:
             self._notices.append(error)
         self._saver.wake()
 
-    def set_consent(self, given: bool) -> None:
-        self._outbox.muted = not given
-        self._inbox.append(given)
+    def set_consent(self, given: object) -> None:
+        """A stored "false" is truthy, so nothing but True may count as consent."""
+        if not isinstance(given, bool) and not self._in_hook():
+            self._notices.append(InputError("reporting is off: consent must be True or False"))
+        self._outbox.muted = given is not True
+        self._inbox.append(given is True)
         self._saver.wake(hurry=True)
 
     def flush(self, deadline: float, retries: bool) -> bool:
@@ -79,6 +81,9 @@ class Background:
     def stop(self) -> None:
         self._saver.stop()
         self._uploader.stop()
+
+    def _in_hook(self) -> bool:
+        return threading.current_thread() in (self._saver.thread, self._uploader.thread)
 
     def _save(self) -> None:
         if self._notices:

@@ -53,10 +53,10 @@ class Reporter:
         path = Path(folder).expanduser().absolute() / sender.task.id.hex()
         self._name = sender.task.name
         self._make = partial(Background, sender, path, fill, on_error)
-        self._muted, self._closed = consent is not None and not consent, False
+        self._muted, self._closed = consent is not None and consent is not True, False
         _running[self] = background = self._make(self._muted)
         if consent is not None:
-            background.set_consent(bool(consent))
+            background.set_consent(consent)
         background.start()
 
     def __repr__(self) -> str:
@@ -71,9 +71,9 @@ class Reporter:
 
     def set_consent(self, given: bool) -> None:
         """Turn reporting on or off for all who share the folder. Off erases what is queued."""
-        self._muted = not given
+        self._muted = given is not True
         if background := self._background():
-            background.set_consent(bool(given))
+            background.set_consent(given)
 
     def flush(self, timeout: float = 2) -> bool:
         """Keep trying to send for at most `timeout` seconds, and say whether nothing is left.

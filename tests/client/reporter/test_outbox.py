@@ -274,6 +274,17 @@ def test_withdrawn_consent_erases_the_queue_for_all_and_keeps_the_count(world):
     assert w.count("a", "b", "c", Blank.NOTHING) == [2, 0, 1, 0]
 
 
+def test_nothing_but_true_is_consent(world):
+    w = world()
+    w.run("a", consent="false")
+    assert w.told(InputError, "reporting is off") and not w.state().consent
+    reporter = w.reporter(consent=True)
+    reporter.set_consent("false")
+    reporter.record("a")
+    reporter.close()
+    assert w.stored == {} and not w.state().consent
+
+
 def test_consent_that_is_withdrawn_and_given_again_still_erases(world):
     w = world(per_client=2)
     w.go_offline()
