@@ -8,9 +8,10 @@ INSTALL := PYTHONWARNINGS='ignore:Editable installation' $(PIP) install --editab
 CORE := $(shell find csrc -name '*.[ch]') poplar/crypto/_build.py setup.py
 C_FILES = $(shell find csrc js/wasm bench tests -name '*.[ch]' -not -path '*/target/*')
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wvla -Wundef -Werror
-# The tests start hundreds of Pythons, and each would compile Poplar again.
+# The tests start hundreds of Pythons. The first compiles what it imports, and pip need not.
 unexport PYTHONDONTWRITEBYTECODE
-PYTEST = -m pytest -q -n 2 --dist loadfile $(PYTEST_FLAGS)
+# Files go in their own order. Sorted by their number of tests, the longest would start last.
+PYTEST = -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(PYTEST_FLAGS)
 
 .PHONY: demo test test-slow coverage simulate mutate lint format bench interop clean
 
@@ -71,7 +72,7 @@ $(VENV)/.base: $(VENV)/.python pyproject.toml $(CORE)
 
 $(VENV)/.test: $(VENV)/.python pyproject.toml $(CORE)
 	@echo 'Installing every extra and the test tools, and compiling the core'
-	@$(INSTALL) '.[all]' --group test
+	@$(INSTALL) '.[all]' --group test --no-compile
 	@touch $@ $(VENV)/.base
 
 $(VENV)/.lint: $(VENV)/.test

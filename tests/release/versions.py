@@ -104,7 +104,8 @@ def _build(home):
     source.mkdir()
     subprocess.run(["tar", "-xf", archive, "-C", source], check=True)
     pip = [sys.executable, "-P", "-m", "pip", "install", "--quiet", "--no-deps"]
-    subprocess.run([*pip, "--target", installed, source], check=True)
+    env = os.environ | {"CPPFLAGS": f"{os.environ.get('CPPFLAGS', '')} -g0"}  # It builds faster.
+    subprocess.run([*pip, "--target", installed, source], env=env, check=True)
     (source / "docs").rename(installed / "docs")
     installed.rename(home)
     shutil.rmtree(work)

@@ -169,7 +169,7 @@ def test_the_leader_waits_for_its_own_helper_and_loses_nothing(tmp_path):
         deployment.submit(VALUES[3:])
         until(lambda: "cannot reach" in (deployment.status()["helper_error"] or ""))
         assert deployment.status()["unforwarded"] == len(VALUES) - 3
-        assert leader.metric("poplar_waiting") == 1
+        until(lambda: leader.metric("poplar_waiting") == 1)
 
         own, helper.data = helper.data, tmp_path / "unmounted"
         helper.start()
