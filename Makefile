@@ -10,8 +10,9 @@ C_FILES = $(shell find csrc js/wasm bench tests -name '*.[ch]' -not -path '*/tar
 WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wno-sign-conversion -Wvla -Wundef -Werror
 # The tests start hundreds of Pythons. The first compiles what it imports, and pip need not.
 unexport PYTHONDONTWRITEBYTECODE
-# Files go in their own order. Sorted by their number of tests, the longest would start last.
-PYTEST = -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(PYTEST_FLAGS)
+# Two workers for each of two cores, as tests often wait. Files go in their own order: sorted by
+# their number of tests, the longest would start last.
+PYTEST = -m pytest -q -n 4 --dist loadfile --no-loadscope-reorder $(PYTEST_FLAGS)
 
 .PHONY: demo test test-slow coverage simulate mutate lint format bench interop clean
 

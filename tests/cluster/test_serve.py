@@ -78,6 +78,7 @@ def test_an_unreachable_cluster_is_named_and_the_batch_is_collected_later(stack,
     assert deployment.collect().counts == HEAVY
 
 
+@pytest.mark.slow
 def test_a_private_cluster_is_replaced_if_it_dies_and_ends_with_a_killed_server(stack, tmp_path):
     words = [word * 150 for word in "ab"]
     query = make_query(

@@ -14,6 +14,7 @@ def strings(counts):
     return Counter({f"{40_503 * at % 65_536:04x}": n for at, n in enumerate(counts)})
 
 
+@pytest.mark.slow
 def test_a_run_on_100_000_reports_finds_all_above_the_band_and_none_below():
     settings = {"encoding": "hex", "max_bytes": 2, "privacy": Privacy(1.0, 1e-9), "blanks": None}
     low, high = new_query(threshold=Threshold.parse("2%"), **settings).guarantee(100_000)["band"]

@@ -35,7 +35,12 @@ each_role = pytest.mark.parametrize("name", ROLES)
 
 @pytest.fixture(
     scope="module",
-    params=[TREE, replace(TREE, stride=3), HISTOGRAM, PAYLOAD],
+    params=[
+        TREE,
+        replace(TREE, stride=3),
+        HISTOGRAM,
+        pytest.param(PAYLOAD, marks=pytest.mark.slow),
+    ],
     ids=["tree", "stride", "histogram", "payload"],
 )
 def clean(request, protocol):

@@ -15,6 +15,7 @@ FIRST, SECOND = (random.Random(seed).randbytes(256).hex() for seed in (1, 2))
 POSITION = 32
 
 
+@pytest.mark.slow
 def test_strings_of_512_bytes_come_back_under_noise_with_wrong_symbols():
     privacy = Privacy(250, 1e-6)
     query = over(400, max_bytes=512, long_strings="coded", privacy=privacy)
