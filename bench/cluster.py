@@ -185,7 +185,7 @@ def main() -> None:
     figures: dict = {"reports": reports, "ray": ray, "embedded": embedded}
     figures["targets"] = [verdict("Ray / embedded", ray / embedded, at_most=1.25)]
     comparison = sizing.table(
-        ("Machine", "Reports", "Embedded", "With Ray", "Ratio"),
+        ("Machine", "Reports", "Without Ray", "With Ray", "Ratio"),
         (machine(), f"{reports:,}", f"{embedded:.1f} s", f"{ray:.1f} s", f"{ray / embedded:.2f}"),
     )
     print(f"\n{comparison}\n", flush=True)
