@@ -4,6 +4,7 @@
 """
 
 import os
+import signal
 import subprocess
 from contextlib import suppress
 from pathlib import Path
@@ -22,6 +23,9 @@ VECTORS = [
     *(f"edge/resample_{name}.json" for name in ("authenticator", "correlation", "count")),
     *(f"edge/resample_{name}_rand.json" for name in ("shard", "verify")),
 ]
+
+# A shell's background job ignores Ctrl-C, and so would every process that a test starts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # The `backend` fixture only sets a variable, so it need not be reset between examples.
 settings.register_profile(
