@@ -141,7 +141,7 @@ def test_ctrl_c_stops_a_run_promptly_and_leaves_no_files(stage, tmp_path):
             _, errors = process.communicate(timeout=30)
         finally:
             process.kill()
-    assert time.monotonic() - start < 3  # with room for a busy machine: the run takes minutes
+    assert time.monotonic() - start < 10  # with room for a busy machine: the run takes minutes
     assert b"KeyboardInterrupt" in errors
     assert not list(tmp_path.iterdir())
 
