@@ -137,6 +137,7 @@ class Party:
             # The view is pinned, so no retry or restart can lead to another random vector.
             label = b"poplar sketch 2\0" + step.number.to_bytes(4)
             seed = hashlib.sha256(label + step.view).digest() if self.terms.protocol == 2 else None
+            self._pins.start_commit()
             first = self._reports().sketch(ask.param, seed)
             self.loaded = True
             return first

@@ -35,7 +35,10 @@ class Journal(Protocol):
     def get(self, key: str) -> bytes | None: ...
 
     def put(self, key: str, value: bytes) -> None:
-        """Returns once the record is durable."""
+        """The record is durable before the role's next message leaves."""
+
+    def start_commit(self) -> None:
+        """A hint: long work follows, during which the records so far can reach the disk."""
 
 
 class ChangedInputError(ProtocolError):
@@ -59,6 +62,10 @@ class Pins:
             self._journal.put(key, value)
         elif known not in (None, value):
             raise ChangedInputError(name)
+
+    def start_commit(self) -> None:
+        if self._journal is not None:
+            self._journal.start_commit()
 
     def digest(self, message: bytes) -> bytes:
         return NO_DIGEST if self._journal is None else hashlib.sha256(message).digest()

@@ -56,6 +56,14 @@ BREAKAGES = [
         ROLE_TESTS + "test_a_restart_that_would_sketch_a_level_differently_is_refused",
     ),
     Breakage(
+        "rule 3: a message leaves though the commit that started early has failed",
+        "poplar/store/journal.py",
+        "started.done.result()",
+        "started.done.exception()",
+        "tests/store/test_store.py::"
+        "test_an_early_commit_that_fails_fails_the_block_and_nothing_follows_it",
+    ),
+    Breakage(
         "rule 4: a failed report is back after a restart",
         PARTY,
         "self._batch.exclude(np.flatnonzero(~self._live))",

@@ -40,6 +40,9 @@ class Journal(dict):
         if self.writes == self.crash_at:
             raise Crash
 
+    def start_commit(self):
+        pass
+
 
 class Pair:
     """`reports` are groups as `shard` gives them. Each role is made on first use."""

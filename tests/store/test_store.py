@@ -4,6 +4,7 @@ import random
 import shutil
 import sqlite3
 import stat
+import threading
 from contextlib import closing
 from dataclasses import astuple, replace
 from itertools import combinations_with_replacement
@@ -18,6 +19,7 @@ from poplar.queries.kinds import make_query
 from poplar.queries.threshold import Threshold
 from poplar.store import records
 from poplar.store.batches import State
+from poplar.store.database import Database
 from poplar.store.records import DamageError
 from poplar.store.store import RESERVE, Store
 from poplar.task.opening import Accepted, sealed_size
@@ -163,6 +165,45 @@ def test_records_put_together_are_committed_when_the_block_ends_however_it_ends(
             assert (journal.get("first"), on_disk.get("first")) == (b"", None)
             journal.put("first", b"changed")
         assert on_disk.get("first") == b""
+
+
+def test_a_commit_that_starts_early_runs_beside_the_block_and_ends_with_it(tmp_path, monkeypatch):
+    with opened(tmp_path) as store:
+        fill(store)
+        journal, on_disk = store.journal(store.current), store.journal(store.current)
+        write, began, computed = Database.write, threading.Event(), threading.Event()
+
+        def slow(*arguments):
+            began.set()
+            assert computed.wait(60)
+            write(*arguments)
+
+        monkeypatch.setattr(Database, "write", slow)
+        with journal.together():
+            journal.put("early", b"1")
+            journal.start_commit()
+            assert began.wait(60)
+            assert (journal.get("early"), on_disk.get("early")) == (b"1", None)
+            journal.put("late", b"2")
+            computed.set()
+        assert (on_disk.get("early"), on_disk.get("late")) == (b"1", b"2")
+
+
+def test_an_early_commit_that_fails_fails_the_block_and_nothing_follows_it(tmp_path, monkeypatch):
+    with opened(tmp_path) as store:
+        fill(store)
+        journal, write = store.journal(store.current), Database.write
+
+        def fail_once(*_):
+            monkeypatch.setattr(Database, "write", write)
+            raise ResourceError("the disk is full")
+
+        monkeypatch.setattr(Database, "write", fail_once)
+        with pytest.raises(ResourceError, match="full"), journal.together():
+            journal.put("early", b"1")
+            journal.start_commit()
+            journal.put("late", b"2")
+        assert (journal.get("early"), journal.get("late")) == (None, None)
 
 
 def test_only_the_owner_can_read_the_folder(tmp_path):
