@@ -13,6 +13,8 @@ from tests.simulation.scenario import Scenario
 from tests.simulation.year import Year
 
 _COMMAND = "python -m tests.simulation"
+# A simulated server that is killed closes no files, so they stay open until the real process ends.
+_RUNS_PER_PROCESS = 100
 
 
 def parse():
@@ -49,8 +51,9 @@ def main():
     runs = failures = seconds = 0
     with ExitStack() as stack:
         each = map
-        if options.processes > 1:
-            each = stack.enter_context(multiprocessing.Pool(options.processes)).imap
+        if options.processes > 1 or options.runs > _RUNS_PER_PROCESS:
+            pool = multiprocessing.Pool(options.processes, maxtasksperchild=_RUNS_PER_PROCESS)
+            each = stack.enter_context(pool).imap
         for outcome in each(run_seed, seeds):
             runs, seconds = runs + 1, seconds + outcome.seconds
             reached += outcome.reached
