@@ -78,6 +78,16 @@ EXISTING = click.Path(exists=True, dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
+def per_client_option(purpose: str) -> Decorator:
+    return click.option(
+        "--per-client",
+        type=whole(1, 10_000),
+        metavar="K",
+        default=1,
+        help=f"{purpose}  [default: 1]",
+    )
+
+
 def timeout_option(default: int) -> Decorator:
     return click.option(
         "--timeout",

@@ -43,13 +43,7 @@ _BESIDE_A_FILE = ("file", "clients", "mean_bytes", "as_json", "candidates_")
     metavar="TIME",
     help="The length of a window, such as 1d. Adds the guarantee for a month and a year.",
 )
-@click.option(
-    "--per-client",
-    type=options.whole(1, 10_000),
-    metavar="K",
-    default=1,
-    help="The reports that each client sends in a window.  [default: 1]",
-)
+@options.per_client_option("The reports that each client sends in a window.")
 @click.option("--json", "as_json", is_flag=True, help="Print the plan as JSON.")
 def plan(
     file: Path | None,

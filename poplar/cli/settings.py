@@ -1,6 +1,6 @@
 """From the options that describe a query to the protocol's own objects."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from poplar.cli.input.layout import Layout
@@ -121,10 +121,7 @@ class CandidateFile:
             if characters > MAX_CANDIDATE_TEXT:
                 raise InputError(f"more than {MAX_CANDIDATE_TEXT:,} characters of candidates")
 
-        layout = self.layout
-        if beside:
-            keep_spaces = layout.keep_spaces or beside.keep_spaces
-            layout = replace(layout, likely_column=beside.column, keep_spaces=keep_spaces)
+        layout = self.layout.beside(beside)
         with open_values(self.path, layout) as source:
             source.check(add)
         return list(found)

@@ -114,7 +114,7 @@ def submit(
         chances: Counter[bool] = Counter()
         count = source.check(lambda row: chances.update([query.read_row(row)[1] > 1])).count
         if over := chances[True]:
-            note(f"{over:,} of the weights were over {query.max_weight:,}, and count as that")
+            note(weights.clipped_note(over, query.max_weight))
         votes = (weights.toss(*query.read_row(row)) for row in source)
         run = Run(count) if resume is None else Run.decode(resume, count)
         sender.keys()

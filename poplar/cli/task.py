@@ -70,13 +70,8 @@ def task() -> None:
     metavar="TIME",
     help="Erase each result after this long, such as 400d.  [default: never]",
 )
-@click.option(
-    "--per-client",
-    type=options.whole(1, 10_000),
-    metavar="K",
-    default=1,
-    help="The most reports that one person sends in a window. The noise is K times as large.  "
-    "[default: 1]",
+@options.per_client_option(
+    "The most reports that one person sends in a window. The noise is K times as large."
 )
 @click.option(
     "--ca",

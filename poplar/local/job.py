@@ -13,7 +13,7 @@ from poplar.engine.sweep import BLOCK_REPORTS
 from poplar.errors import ResourceError
 from poplar.local.tally import Counted, count_votes, many, size
 from poplar.privacy.calibration import Privacy
-from poplar.queries import fields
+from poplar.queries import fields, weights
 from poplar.queries.cost import Forecast
 from poplar.queries.kinds import possible_kinds
 from poplar.queries.query import Query
@@ -65,15 +65,14 @@ def prepare(
     """
     if privacy:
         require("dp", "differential privacy")
+    roomy_fields = () if by is None else fields.parse(by, fields.MAX_FIELD_BYTES)
     settings: dict[str, Any] = {
         "threshold": None if threshold is None else Threshold.parse(threshold),
         "candidates": None if candidates is None else tuple(many(candidates, "candidates")),
         "encoding": encoding,
         "privacy": privacy,
         "raw_bits": raw_bits,
-        "by": None
-        if by is None
-        else tuple(map(str, fields.parse(by, fields.MAX_FIELD_BYTES))) or None,
+        "by": tuple(map(str, roomy_fields)) or None,
         "weight": weight,
         "max_weight": max_weight,
         "prefixes": prefixes,
@@ -91,11 +90,7 @@ def prepare(
     query = build(roomiest, roomiest.most_bytes if max_bytes is None else max_bytes, stride=1)
     rows = values.rows if isinstance(values, Counted) else zip(many(values, "strings"), repeat(1))
     tally, clipped = count_votes(query, rows)
-    notes = (
-        [f"{clipped:,} of the weights were over {max_weight:,}, and count as that"]
-        if clipped
-        else []
-    )
+    notes = [weights.clipped_note(clipped, max_weight)] if clipped else []
     if by:
         settings["by"], tally = fields.tighten(by, tally)
     if max_bytes is None:

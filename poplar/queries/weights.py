@@ -29,6 +29,10 @@ def chance(weight: object, max_weight: int) -> float:
     return number / max_weight
 
 
+def clipped_note(clients: int, max_weight: int | None) -> str:
+    return f"{clients:,} of the weights were over {max_weight:,}, and count as that"
+
+
 def toss(vote: Vote, chance: float) -> Vote:
     return vote if chance >= 1 or _RANDOM.random() < chance else Blank.NOTHING
 

@@ -1,7 +1,7 @@
 """The file of known strings that `--dictionary` names."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from poplar.cli.input.layout import Layout
@@ -30,10 +30,7 @@ class DictionaryFile:
         from poplar.queries.encodings import ENCODINGS
 
         encoder = ENCODINGS[hashed_encoding(long_strings, encoding)]
-        layout = self.layout
-        if beside:
-            keep_spaces = layout.keep_spaces or beside.keep_spaces
-            layout = replace(layout, likely_column=beside.column, keep_spaces=keep_spaces)
+        layout = self.layout.beside(beside)
         strings: list[str] = []
         with open_values(self.path, layout) as source:
             source.check(lambda value: strings.append(encoder.canonical(value)))

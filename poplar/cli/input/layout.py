@@ -1,6 +1,6 @@
 """What the user has said about a file. The reader works out whatever is left unsaid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 
@@ -53,6 +53,13 @@ class Layout:
         """A column that the user asked for, if they asked for any."""
         given = [Column(f"{self.flag}column", self.column)] if self.column else []
         return next(iter(given + self.other_columns), None)
+
+    def beside(self, clients: "Layout | None") -> "Layout":
+        """For a second file, which borrows the column and the spaces of any file of clients."""
+        if clients is None:
+            return self
+        keep_spaces = self.keep_spaces or clients.keep_spaces
+        return replace(self, likely_column=clients.column, keep_spaces=keep_spaces)
 
     @property
     def headless(self) -> bool:

@@ -60,7 +60,6 @@ def render(template: str, **values: object) -> str:
         "literal": text.literal,
         "number": "{:,}".format,
         "plural": text.plural,
-        "share": summary.share,
         "shorten": text.shorten,
         "visible": text.visible,
     }

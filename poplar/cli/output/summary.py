@@ -2,15 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from poplar.cli.output import outline
 from poplar.cli.text import duration, guarantee, plural
 
 if TYPE_CHECKING:
     from poplar.queries.result import Result
-
-
-def share(count: int, result: "Result") -> str:
-    return f"{count / max(1, outline.total(result)):.2%}"
 
 
 def account(result: "Result") -> list[str]:
